@@ -1,21 +1,21 @@
 """The q-gradient method for global optimization, in JAX."""
 
 from qgrad_jax import functions, plots
+from qgrad_jax._api.minimize import minimize
+from qgrad_jax._api.optax_transforms import q_gradient_descent, replace_with_q_gradient
+from qgrad_jax._api.optimizer import Optimizer
+from qgrad_jax._api.scipy_method import scipy_method
+from qgrad_jax._api.stepping import State, StepInfo, init, step
+from qgrad_jax._api.tuning import TunedQGradient, TuningTable, tune
 from qgrad_jax._calculus.transforms import explain, q_derivative, q_grad, value_and_q_grad
-from qgrad_jax._drivers.history import History
-from qgrad_jax._drivers.result import Result, Runs
-from qgrad_jax._drivers.status import Status
-from qgrad_jax._front.minimize import minimize
-from qgrad_jax._front.optax_transforms import q_gradient_descent, replace_with_q_gradient
-from qgrad_jax._front.optimizer import Optimizer
-from qgrad_jax._front.scipy_method import scipy_method
-from qgrad_jax._front.stepping import State, StepInfo, init, step
-from qgrad_jax._front.tuning import TunedQGradient, TuningTable, tune
 from qgrad_jax._methods.auto import Auto
 from qgrad_jax._methods.qbfgs import QBFGS
 from qgrad_jax._methods.qcg import QCG
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._probing.structure.planning import Plan
+from qgrad_jax._runs.history import History
+from qgrad_jax._runs.result import Result, Runs
+from qgrad_jax._runs.status import Status
 
 __version__ = "0.1.0"
 __all__ = [

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from qgrad_jax._drivers.history import History
-from qgrad_jax._drivers.result import Result
-from qgrad_jax._front.figures import as_text, new_axes
-from qgrad_jax._front.tuning import TunedQGradient
+from qgrad_jax._api.figures import as_text, new_axes
+from qgrad_jax._api.tuning import TunedQGradient
+from qgrad_jax._runs.history import History
+from qgrad_jax._runs.result import Result
 
 __all__ = ["convergence", "path", "tuning"]
 

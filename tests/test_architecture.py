@@ -14,12 +14,16 @@ LAYERS = [
     "_calculus",
     "_methods",
     "_problem",
-    "_drivers",
-    "_front",
+    "_runs",
+    "_supervision",
+    "_compiled_loop",
+    "_host_loop",
+    "_api",
     "plots",
     "_study",
     "_cli",
 ]
+DRIVERS = LAYERS[LAYERS.index("_problem") : LAYERS.index("_api")]
 MODULES = [
     path for path in sorted(PACKAGE.rglob("*.py")) if path.relative_to(PACKAGE).parts[0][:2] != "__"
 ]
@@ -47,9 +51,11 @@ def test_imports_go_one_way(layer):
                 assert LAYERS.index(parts[1]) <= LAYERS.index(layer), (path, parts)
             if layer == "_methods":
                 assert "_probing" not in parts, "a method never sees the objective"
-            if layer in ("_problem", "_drivers") and "_methods" in parts:
-                assert parts[2] in ("protocol", "region"), (
-                    "a driver does not know which method runs"
+            if layer == "_host_loop":
+                assert not {"_probing", "_compiled_loop"} & set(parts), "it compiles nothing"
+            if layer in DRIVERS and "_methods" in parts:
+                assert parts[2] in ("protocol", "region", "request"), (
+                    "a loop does not know which method runs"
                 )
 
 

@@ -22,7 +22,8 @@ from jax.experimental import io_callback
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qgrad_jax as qg
-from qgrad_jax._drivers import compiled, history, loop
+from qgrad_jax._compiled_loop import sizes
+from qgrad_jax._runs import history
 
 
 def shifted(x, centre):
@@ -54,8 +55,8 @@ def test_lanes_and_groups_change_nothing(monkeypatch):
     options = {"max_evals": 3000, "target": 0.5, "history": 8, "devices": 1}
     whole = batch(**options)
     assert len(np.unique(whole.runs.nit)) > 3
-    monkeypatch.setattr(loop, "_CPU_VARIABLES_AT_ONCE", 8)
-    monkeypatch.setattr(compiled, "_CPU_POOL_BYTES", 4000)
+    monkeypatch.setattr(sizes, "_CPU_VARIABLES_AT_ONCE", 8)
+    monkeypatch.setattr(sizes, "_CPU_POOL_BYTES", 4000)
     for split in (batch(**options), jax.jit(lambda: batch(**options))()):
         jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-6), split.runs, whole.runs)
 
@@ -67,7 +68,7 @@ def test_finished_runs_are_not_evaluated(monkeypatch):
         jax.debug.callback(lambda _: calls.append(1), x)
         return jnp.where(x[0] > 0, -1.0, centre)
 
-    monkeypatch.setattr(loop, "_CPU_VARIABLES_AT_ONCE", 4)
+    monkeypatch.setattr(sizes, "_CPU_VARIABLES_AT_ONCE", 4)
     result = batch(fun=counted, method=qg.QGradient(1e-3, 1e-3, 0.5), target=0, devices=1)
     assert result.runs.nfev.min() == 1 < result.runs.nfev.max()
     assert len(calls) == result.nfev
@@ -199,7 +200,9 @@ def test_history_keeps_samples_from_the_whole_run(size):
     def record(held, nit):
         return history.record(held, qg.History(nit, nit, 1.0 * nit, jnp.zeros(1)), True), None
 
-    held, _ = jax.lax.scan(record, history.blank(size, jnp.zeros(1)), jnp.arange(1000))
+    held, _ = jax.lax.scan(
+        record, history.blank(size, jnp.zeros(1), jnp.arange(1)), jnp.arange(1000)
+    )
     kept = np.sort(held.nit[held.nit >= 0])
     assert kept[0] == 0
     assert len(np.unique(kept)) >= size - 2

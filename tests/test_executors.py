@@ -17,7 +17,8 @@ from helpers import OPEN, PAPER, ROOT, assert_same
 from simulators import Simulator, bowl
 
 import qgrad_jax as qg
-from qgrad_jax._drivers import host, workers
+from qgrad_jax._host_loop import engine as host
+from qgrad_jax._host_loop import workers
 
 X0 = np.array([3.0, -2.0, 1.0])
 SHORT = {"max_evals": 36, "method": PAPER, **OPEN}

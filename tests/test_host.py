@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import METHODS, OPEN, PAPER, assert_same, bowl, rippled
+from helpers import METHODS, OPEN, PAPER, assert_same, bowl, compilations, rippled
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qgrad_jax as qg
-from qgrad_jax._drivers import exchange, host_run
+from qgrad_jax._host_loop import exchange, iteration
 
 X0 = np.array([3.0, -2.0, 1.0])
 SHORT = {"max_evals": 120, "method": PAPER, **OPEN}
@@ -60,7 +60,7 @@ def test_small_batches_and_a_destructive_objective_change_nothing(monkeypatch):
         return value
 
     expected = qg.minimize(rippled, X0, host=True, **SHORT)
-    monkeypatch.setattr(exchange, "_MAX_BATCH_ELEMENTS", 12)
+    monkeypatch.setattr(exchange, "_MAX_ROUND_ELEMENTS", 12)
     assert_same(qg.minimize(destructive, X0, host=True, **SHORT), expected)
 
 
@@ -128,14 +128,14 @@ def test_probes_compete_in_the_compiled_loop_too(n):
 
 
 def test_ctrl_c_during_our_own_step_loses_no_value(monkeypatch):
-    seen, turn, calls = [], host_run._turn, itertools.count()
+    seen, turn, calls = [], iteration.with_status, itertools.count()
 
     def interrupted(*args):
         if next(calls) == 5:
             raise KeyboardInterrupt
         return turn(*args)
 
-    monkeypatch.setattr(host_run, "_turn", interrupted)
+    monkeypatch.setattr(iteration, "with_status", interrupted)
     result = qg.minimize(lambda x: seen.append(rippled(x)) or seen[-1], X0, host=True, **OPEN)
     assert (result.status, result.fun, result.nfev) == (qg.Status.INTERRUPTED, min(seen), len(seen))
 
@@ -152,23 +152,14 @@ def test_a_target_met_in_an_unfinished_batch_is_a_success():
     assert (result.fun, result.success) == (-1, True)
 
 
-@pytest.mark.parametrize("backend", ["gpu", "tpu"])
-def test_without_a_cpu_backend(backend, monkeypatch):
-    expected, devices = qg.minimize(bowl, X0, host=True, **SHORT), jax.local_devices()
-
-    def local_devices(backend=None):
-        if backend == "cpu":
-            raise RuntimeError("Unknown backend cpu.")
-        return devices
-
-    monkeypatch.setattr(jax, "local_devices", local_devices)
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    host_run.float64_device.cache_clear()
-    if backend == "gpu":
-        assert_same(qg.minimize(bowl, X0, host=True, **SHORT), expected)
-    else:
-        with pytest.raises(RuntimeError, match=r"JAX_PLATFORMS=.*,cpu"):
-            qg.Optimizer(X0)
+@pytest.mark.parametrize("name", METHODS)
+def test_the_host_needs_no_device_and_compiles_nothing(name, monkeypatch):
+    qg.minimize(bowl, X0, host=True, **SHORT)  # The table of normal draws is made once.
+    monkeypatch.setattr(jax, "local_devices", None)
+    with compilations() as seen:
+        options = {"lower": np.zeros(7), "upper": 3, "runs": 2, "history": True}
+        result = qg.minimize(bowl, host=True, method=METHODS[name], target=1e-3, **options)
+    assert (result.success, seen) == (True, [])
 
 
 def test_ask_and_tell_out_of_turn():

@@ -10,7 +10,7 @@ import pytest
 from helpers import METHODS, OPEN, PAPER, ROOT, assert_same, output_of, python
 
 import qgrad_jax as qg
-from qgrad_jax._drivers import compiled
+from qgrad_jax._compiled_loop import sizes
 
 X0 = np.array([3.0, -2.0, 1.0])
 
@@ -77,7 +77,7 @@ def test_watching_pausing_and_extending_change_nothing(name, host, tmp_path, cap
 
 
 def test_a_checkpoint_spans_groups(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiled, "_CPU_POOL_BYTES", 1000)
+    monkeypatch.setattr(sizes, "_CPU_POOL_BYTES", 1000)
     options = {"runs": 7, "devices": 1, "checkpoint": tmp_path / "run"}
     expected = search(runs=7, devices=1)
     paused = search(**options, callback=lambda result: result.runs.nfev[3] > 50)
@@ -89,7 +89,7 @@ def test_a_checkpoint_spans_groups(tmp_path, monkeypatch):
 def test_a_killed_run_resumes_bit_for_bit(tmp_path):
     code = """
         import sys, time, jax, qgrad_jax as qg
-        from qgrad_jax._drivers import supervisor
+        from qgrad_jax._supervision import supervisor
         supervisor._SAVE_SECONDS = supervisor._WORK_PER_SAVE = 0  # To be killed while it writes.
         result = qg.minimize(
             qg.functions.rastrigin, [3.0, 2.0], method=qg.QGradient(3, 1, 0.9999), max_evals=1e5,

@@ -4,20 +4,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import qgrad_jax as qg
+from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._methods import schedule
 from qgrad_jax._methods.phases import line_search
 from qgrad_jax._methods.phases.axis_scan import AxisScan
-from qgrad_jax._methods.phases.phase import NOISE_ROWS, Launch, as_points
+from qgrad_jax._methods.phases.phase import DRAWS_PER_VARIABLE, UNKNOWN, Launch
 from qgrad_jax._methods.phases.rotating_frames import RotatingFrames
 from qgrad_jax._methods.phases.wide_vertex import WideVertex
 from qgrad_jax._methods.qbfgs import QuasiNewton
 from qgrad_jax._methods.qcg import ConjugateGradient
+from qgrad_jax._methods.request import Answer
 from qgrad_jax._problem.scales import Box, region_for
 
 N = 6
@@ -36,50 +39,60 @@ def rastrigin(x):
     return np.sum((x - OPTIMUM) ** 2 - 10 * np.cos(2 * np.pi * (x - OPTIMUM)))
 
 
-def run(phase, fun, spread, effort=1, record=np.inf):
-    ask, tell, noise = jax.jit(phase.ask), jax.jit(phase.tell), np.random.default_rng(1)
-    state = phase.start(Launch(jnp.full(N, 4.0), jnp.full(N, spread), jnp.int32(effort)), REGION)
-    used, spent = np.ones(2 * N + 1, bool), 0
-    for _ in range(3000):
-        state, request = ask(state, REGION, noise.normal(size=(NOISE_ROWS, N)))
-        points = np.asarray(as_points(request) if phase.along_axes else request)
-        state, progress = tell(
-            state, REGION, np.where(used, list(map(fun, points)), np.inf), record
+@pytest.fixture(params=[np, jnp], ids=["numpy", "jax"])
+def run(request):
+    xp = request.param
+    wrap = jax.jit if xp is jnp else np.errstate(all="ignore")
+
+    def run(phase, fun, spread, effort=1, record=np.inf):
+        ask, tell, rng = wrap(phase.ask), wrap(phase.tell), np.random.default_rng(1)
+        launch = Launch(
+            np.full(N, 4.0), UNKNOWN, np.full(N, spread), np.int32(effort), rng.random(N)
         )
-        spent, used = spent + used.sum(), np.asarray(progress.slots)
-        if progress.done:
-            return np.asarray(progress.x), spent
-    raise AssertionError("the phase never ended")
+        region, launch, record = jax.tree.map(xp.asarray, (REGION, launch, record))
+        state, spent = wrap(phase.start)(launch, region), 0
+        for _ in range(3000):
+            normal = rng.normal(size=DRAWS_PER_VARIABLE * N)
+            state, asked = ask(state, region, Noise(normal, scipy.special.ndtr(normal)))
+            points = np.asarray(jax.device_get(asked).written_out().points)
+            values = np.where(asked.wanted, list(map(fun, points)), np.inf)
+            state, report = tell(state, region, Answer(asked, values, None, None, None), record)
+            spent += int(asked.wanted.sum())
+            if report.done:
+                return np.asarray(report.x), spent
+        raise AssertionError("the phase never ended")
+
+    return run
 
 
 @pytest.mark.parametrize(("phase", "budget"), [(QuasiNewton(), 400), (ConjugateGradient(), 3000)])
-def test_descent_solves_a_rotated_valley(phase, budget):
+def test_descent_solves_a_rotated_valley(run, phase, budget):
     x, spent = run(phase, valley, 1.0)
     assert_allclose(x, OPTIMUM, atol=1e-5)
     assert spent < budget
 
 
-def test_rotating_frames_learn_a_valley_that_has_a_kink():
+def test_rotating_frames_learn_a_valley_that_has_a_kink(run):
     phase = RotatingFrames()
     x, spent = run(phase, lambda x: np.sqrt(valley(x) - 3), 2.0, effort=2)
     assert_allclose(x, OPTIMUM, atol=1e-5)
     assert run(phase, lambda x: np.sqrt(valley(x) - 3), 2.0, effort=2, record=-50.0)[1] < spent / 2
 
 
-def test_the_scan_solves_a_separable_objective_and_gives_up_on_others():
+def test_the_scan_solves_a_separable_objective_and_gives_up_on_others(run):
     x, _ = run(AxisScan(), rastrigin, 5.0)
     assert_allclose(x, OPTIMUM, atol=0.05)
     assert run(AxisScan(), lambda x: np.sum(x - 4) ** 2 + np.sum((x - 4) ** 2), 5.0)[1] < 100
 
 
-def test_the_wide_vertex_sees_through_ripples():
+def test_the_wide_vertex_sees_through_ripples(run):
     assert_allclose(run(WideVertex(), rastrigin, 15.0)[0], OPTIMUM, atol=0.2)
 
 
 @settings(max_examples=30)
 @given(st.floats(0.02, 200))
 def test_the_line_search_finds_the_vertex_of_a_parabola(vertex):
-    line, over = line_search.start(float), False
+    line, over = line_search.start(jnp.zeros(1)), False
     while not over:
         line, over = jax.jit(line_search.advance, static_argnums=2)(
             line, line.trial**2 / (2 * vertex) - line.trial, 0.02
@@ -101,14 +114,10 @@ def test_fold_has_no_flat_stretch_for_a_search_to_get_lost_in():
 
 
 def test_the_budget_follows_the_shares_and_moves_to_what_pays():
-    strategies = [
-        schedule.Strategy(n, AxisScan, s, schedule.Origin.BEST, (1, 1))
-        for n, s in (("a", 1), ("b", 2), ("c", 1))
-    ]
-    ledger = schedule.open_ledger(strategies, float)
+    plan = schedule.Schedule(tuple(schedule.hops(QuasiNewton, share) for share in (1, 2, 1)))
+    ledger = plan.open_ledger(np.zeros(1))
     for _ in range(60):
-        index = schedule.next_strategy(strategies, ledger)
-        ledger = schedule.settle(ledger, index, 12.0, paid=index == 2)
+        ledger = plan.settled(ledger._replace(spent=np.float64(12)), ledger.strategy == 2)
     assert ledger.launches.tolist() == [10, 20, 30]
 
 

@@ -21,11 +21,11 @@ def numpy_rosenbrock(x):
 @pytest.mark.parametrize("two_sided", [False, True])
 def test_follows_a_plain_numpy_loop(two_sided):
     method, fun = qg.QGradient(0.4, 0.3, 0.9, two_sided), qg.functions.rosenbrock
-    state, x, words = qg.init(method, fun, X0, 5), X0, draws.run_words(draws.key_data(5), 0)
+    state, x, key = qg.init(method, fun, X0, 5), X0, draws.fold_in(draws.key_data(5), 0)
     best = numpy_rosenbrock(x)
     for k in range(12):
         slopes = []
-        for step in np.diag(0.4 * 0.9**k * np.asarray(draws.normals(words, k, 21), float)):
+        for step in np.diag(0.4 * 0.9**k * np.asarray(draws.normals(key, k, 21), float)):
             back = x - step if two_sided else x
             slopes.append(
                 (numpy_rosenbrock(x + step) - numpy_rosenbrock(back)) / (x + step - back).sum()

@@ -17,7 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qgrad_jax as qg
-from qgrad_jax._drivers import resuming
+from qgrad_jax._supervision import resuming
 
 X0 = np.array([3.0, -2.0, 1.0])
 

@@ -88,3 +88,8 @@ def refuse_varying(*trees: Any) -> None:
             raise ValueError(
                 "To use qgrad_jax inside jax.shard_map, pass check_vma=False to shard_map."
             )
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """Anything but a plain tuple is one argument, as in SciPy."""
+    return args if type(args) is tuple else (args,)

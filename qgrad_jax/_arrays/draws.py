@@ -1,27 +1,48 @@
 """Random numbers as a pure function of (key, run, iteration).
 
-No stream is consumed, so the draws do not depend on batching, blocks, devices or resuming.
+No stream is consumed, so the draws do not depend on batching, blocks, devices or resuming. A NumPy
+key gives the same numbers as a JAX key, without a compilation.
 """
 
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import threefry2x32_p
 
+from qgrad_jax._arrays.backends import backend_of
+from qgrad_jax._arrays.types import Array, Key
+
 _GENERATOR = "threefry2x32"
-_START = np.uint32(2**32 - 1)  # No iteration draws this many blocks.
+BEFORE_THE_FIRST = np.uint32(2**32 - 1)
+"""An index for what is drawn before iteration 0. No search takes this many iterations."""
+
+# From Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3".
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = 0x1BD11BDA
 
 
-def key_data(key: Any) -> Any:
-    """The two raw words of an int seed, a typed key or a legacy key."""
+class Noise(NamedTuple):
+    """The same draws in two forms, so a method uses each entry in one form only."""
+
+    normal: Array
+    uniform: Array
+    """On (0, 1)."""
+
+    def part(self, start: int, stop: int | None = None) -> "Noise":
+        return Noise(self.normal[start:stop], self.uniform[start:stop])
+
+
+def key_data(key: Key) -> Any:
+    """The raw data, two uint32, of an int seed, a typed key or a legacy key."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
     if isinstance(key, jax.Array | np.ndarray):
         if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-            words = jax.random.key_data(key)
-            return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+            data = jax.random.key_data(key)
+            return data if data.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
         if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
             return jax.random.key_data(jax.random.key(key, impl=_GENERATOR))
         if key.shape == (2,) and key.dtype == np.uint32:
@@ -32,28 +53,84 @@ def key_data(key: Any) -> Any:
     )
 
 
-def subkey(words: jax.Array, index: Any) -> jax.Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(words, impl=_GENERATOR), index)
+def typed_key(key: Array) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.asarray(key), impl=_GENERATOR)
 
 
-def run_words(words: jax.Array, run: Any) -> jax.Array:
-    return jax.random.key_data(subkey(words, run))
+def fold_in(key: Array, index: Any) -> Array:
+    """As `jax.random.fold_in`, on raw keys. Leading axes of the two are broadcast together."""
+    halves = _threefry(key, 0, index)
+    return backend_of(halves[0]).stack(halves, axis=-1)
 
 
-def start_key(words: jax.Array) -> jax.Array:
-    return subkey(words, _START)
+def fractions(key: Array, count: int) -> Array:
+    """As `jax.random.uniform` in float32, for each raw key along the leading axis."""
+    first, second = _threefry(key[:, None], 0, np.arange(count)[None])
+    return ((first ^ second) >> 9).astype(np.float32) / 2**23
 
 
-def normals(words: jax.Array, iteration: Any, count: int) -> jax.Array:
-    """Standard normal draws for one iteration, in float32 whatever the x64 setting.
+def uniforms(key: Array, iteration: Any, count: int, dtype: Any) -> Array:
+    return _as_uniform(_levels(key, iteration, count), dtype)
 
-    Drawing dominates the cost of a cheap objective, so each Threefry block gives four draws of 16
-    bits, not one: ample for choosing where to probe.
+
+def normals(key: Array, iteration: Any, count: int) -> Array:
+    """Standard normal draws for an iteration, in float32 whatever the x64 setting."""
+    return _as_normal(_levels(key, iteration, count))
+
+
+def noise(key: Array, iteration: Any, count: int, dtype: Any) -> Noise:
+    """For an array of iterations, a row for each."""
+    levels = _levels(key, iteration, count)
+    return Noise(_as_normal(levels).astype(dtype), _as_uniform(levels, dtype))
+
+
+def _levels(key: Array, iteration: Any, count: int) -> Array:
+    """Drawing dominates the cost of a cheap objective, so each Threefry block gives four draws of
+    16 bits, not one: ample for choosing where to probe.
     """
-    blocks = jnp.arange(-(-count // 4), dtype=jnp.uint32)
-    inputs = words[0], words[1], jnp.asarray(iteration).astype(jnp.uint32), blocks
-    zeros = 0 * sum(inputs)  # Under vmap, the primitive needs every input to be batched alike.
-    first, second = threefry2x32_p.bind(*(word + zeros for word in inputs))
-    halves = jax.lax.bitcast_convert_type(jnp.concatenate([first, second]), jnp.int16)
-    uniform = (halves.reshape(-1)[:count].astype(jnp.float32) + 0.5) / 2**15
-    return 2**0.5 * jax.lax.erf_inv(uniform)
+    xp = np if backend_of(key) is np and not isinstance(iteration, jax.Array) else jnp
+    blocks = xp.arange(-(-count // 4), dtype=np.uint32)
+    bits = xp.concatenate(_threefry(key, xp.asarray(iteration)[..., None], blocks), axis=-1)
+    if xp is np:
+        return bits.view(np.int16)[..., :count]
+    halves = jax.lax.bitcast_convert_type(bits, jnp.int16)
+    return halves.reshape(*bits.shape[:-1], -1)[..., :count]
+
+
+def _as_uniform(levels: Array, dtype: Any) -> Array:
+    return (levels.astype(dtype) + (2**15 + 0.5)) / 2**16
+
+
+def _as_normal(levels: Array) -> Array:
+    if isinstance(levels, np.ndarray):
+        return _normal_of_each_level()[levels.view(np.uint16)]
+    return 2**0.5 * jax.lax.erf_inv((levels.astype(jnp.float32) + 0.5) / 2**15)
+
+
+@cache
+def _normal_of_each_level() -> np.ndarray:
+    """From XLA, since no other inverse of erf rounds in the same way."""
+    with jax.ensure_compile_time_eval():
+        return np.asarray(jax.jit(_as_normal)(np.arange(2**16, dtype=np.uint16).view(np.int16)))
+
+
+def _threefry(key: Array, first: Any, second: Any) -> Any:
+    """Encrypts the counters `first` and `second` with the key."""
+    xp = jnp if any(isinstance(part, jax.Array) for part in (key, first, second)) else np
+    inputs = [
+        xp.asarray(part).astype(np.uint32) for part in (key[..., 0], key[..., 1], first, second)
+    ]
+    inputs = xp.broadcast_arrays(*inputs)
+    if xp is jnp:
+        zeros = 0 * sum(inputs)  # Under vmap, the primitive needs every input to be batched alike.
+        return threefry2x32_p.bind(*(part + zeros for part in inputs))
+    keys = inputs[0], inputs[1], inputs[0] ^ inputs[1] ^ _KEY_PARITY
+    with np.errstate(over="ignore"):
+        left, right = inputs[2] + keys[0], inputs[3] + keys[1]
+        for injection in range(1, 6):
+            for bits in _ROTATIONS[(injection - 1) % 2]:
+                left = left + right
+                right = (right << bits | right >> (32 - bits)) ^ left
+            left = left + keys[injection % 3]
+            right = right + keys[(injection + 1) % 3] + injection
+    return left, right

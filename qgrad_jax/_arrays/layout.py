@@ -83,9 +83,12 @@ class Layout:
             for part, shape, dtype in zip(self._split(flat), self.shapes, self.dtypes, strict=True)
         )
 
-    def round(self, flat: jax.Array) -> jax.Array:
+    def rounds(self, dtype: Any) -> bool:
+        return any(own != dtype for own in self.dtypes)
+
+    def round(self, flat: Any) -> Any:
         """The values that the objective will really see, where a leaf is narrower than `flat`."""
-        if all(dtype == flat.dtype for dtype in self.dtypes):
+        if not self.rounds(flat.dtype):
             return flat
         # XLA may drop a cast down and up again, but never reduce_precision.
         formats = map(jnp.finfo, self.dtypes)

@@ -1,6 +1,6 @@
 """What an objective returned, as numbers; or an error that says what came back instead."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,13 @@ _PASS_HAS_AUX = (
     "If that is (value, aux), pass has_aux=True, which minimize, q_grad and the Optax "
     "transformations take."
 )
+
+
+class WithVector(NamedTuple):
+    """A value, and a vector that the method gets with it, such as residuals or constraints."""
+
+    value: Any
+    vector: Any
 
 
 def value_and_aux(returned: Any, has_aux: bool) -> tuple[Any, Any]:

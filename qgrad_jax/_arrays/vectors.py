@@ -1,35 +1,56 @@
 """Small array operations that must hold at any scale and on any device."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-T = TypeVar("T")
+from qgrad_jax._arrays.backends import backend_of, choose
+from qgrad_jax._arrays.types import Array
 
 
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+def matmul(a: Array, b: Array) -> Array:
     """`a @ b` in full precision; accelerators round float32 products to 10 bits by default."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def unit_vector(vector: jax.Array) -> jax.Array:
+def matvec(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, as a sum, which XLA fuses with its neighbours."""
+    if isinstance(matrix, np.ndarray):
+        return matrix @ vector
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def norm(vector: Array) -> Any:
+    return backend_of(vector).sqrt((vector * vector).sum())
+
+
+def clip(array: Any, lowest: Any, highest: Any) -> Any:
+    """Several times quicker than `numpy.clip` on small arrays."""
+    xp = backend_of(array)
+    return xp.minimum(xp.maximum(array, lowest), highest)
+
+
+def unit_vector(vector: Array) -> Array:
     """`vector / |vector|` without overflow or underflow; zero if it is zero or holds a NaN."""
+    xp = backend_of(vector)
     # XLA multiplies by the reciprocal, which it flushes to zero near the largest float.
-    ceiling = float(jnp.finfo(vector.dtype).max)
-    shrink = jnp.where(jnp.max(jnp.abs(vector)) > ceiling / 16, 1 / 16, 1).astype(vector.dtype)
-    vector = jnp.clip(vector, -ceiling, ceiling) * shrink
-    largest = jax.lax.stop_gradient(jnp.max(jnp.abs(vector)))
+    ceiling = float(xp.finfo(vector.dtype).max)
+    shrink = choose(abs(vector).max() > ceiling / 16, 1 / 16, 1).astype(vector.dtype)
+    vector = clip(vector, -ceiling, ceiling) * shrink
+    largest = abs(vector).max()
+    if xp is jnp:
+        largest = jax.lax.stop_gradient(largest)
     usable = largest > 0
-    scaled = jnp.where(usable, vector / jnp.where(usable, largest, 1), 0)
-    return scaled / jnp.sqrt(jnp.where(usable, jnp.sum(scaled**2), 1))
+    scaled = xp.where(usable, vector / choose(usable, largest, 1), 0)
+    return scaled / xp.sqrt(choose(usable, (scaled**2).sum(), 1))
 
 
-def select(condition: Any, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees, for a scalar condition."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
-
-
-def rows(first: jax.Array, second: jax.Array) -> jax.Array:
-    """`jnp.stack` for two vectors, as a select, which XLA vectorizes when it fuses."""
+def rows(first: Array, second: Array) -> Array:
+    """`stack` for two vectors; in JAX as a select, which XLA vectorizes when it fuses."""
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.array([first, second])
     return jnp.where(jnp.arange(2)[:, None] == 0, first[None], second[None])

@@ -35,7 +35,7 @@ def estimate(
     tree: Any,
     sigma: Any,
     typical_size: Any,
-    words: jax.Array,
+    key: jax.Array,
     step: jax.Array,
     lift: jax.Array,
     data: Data,
@@ -60,14 +60,14 @@ def estimate(
         short = shortest_secant(jnp.maximum(eps, program.value_eps), estimator.two_sided)
         size = jnp.maximum(jnp.abs(x), jnp.asarray(typical_size, x.dtype))
         floor = jnp.maximum(short, jnp.minimum(lift * short, _HIGHEST_LIFTED_FLOOR)) * size
-    offsets = jnp.asarray(sigma, x.dtype) * draws.normals(words, step, n).astype(x.dtype)
+    offsets = jnp.asarray(sigma, x.dtype) * draws.normals(key, step, n).astype(x.dtype)
     positions = layout.round(probe_positions(x, at_least(offsets, floor), estimator.two_sided))
     if estimator.coordinates is None or estimator.coordinates >= n:
         values = program.probe(x, positions, data)
         slopes = finite_slopes(x, value, positions, values)
     else:
         chosen, weights = _one_from_each_stratum(
-            draws.subkey(words, step), n, estimator.coordinates
+            draws.typed_key(draws.fold_in(key, step)), n, estimator.coordinates
         )
         values = program.probe_some(x, chosen, positions[:, chosen], data)
         some = finite_slopes(x[chosen], value, positions[:, chosen], values)

@@ -11,6 +11,7 @@ from qgrad_jax._arrays.checks import refuse_varying
 from qgrad_jax._arrays.guards import transfers_allowed
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.sharding import replicated, sharded_like
+from qgrad_jax._arrays.types import Objective, PerVariable, Variables
 from qgrad_jax._calculus.jackson import value_and_slopes
 from qgrad_jax._calculus.limit import gradient_jaxpr
 from qgrad_jax._probing.fingerprint import fingerprint
@@ -20,7 +21,7 @@ from qgrad_jax._probing.tracing import trace
 
 
 def value_and_q_grad(
-    f: Callable[..., Any], two_sided: bool = False, structure: str = "auto", has_aux: bool = False
+    f: Objective, two_sided: bool = False, structure: str = "auto", has_aux: bool = False
 ) -> Callable[..., tuple[Any, Any]]:
     """Like `q_grad`, but the new function returns `(f(x, *args), q-gradient)`.
 
@@ -32,7 +33,7 @@ def value_and_q_grad(
         (9.0, 9.0)
     """
 
-    def value_and_q_gradient(x: Any, q: Any, *args: Any) -> tuple[Any, Any]:
+    def value_and_q_gradient(x: Variables, q: PerVariable, *args: Any) -> tuple[Any, Any]:
         refuse_varying(x, q)
         with transfers_allowed():
             program, data = trace(
@@ -48,7 +49,7 @@ def value_and_q_grad(
 
 
 def q_grad(
-    f: Callable[..., Any], two_sided: bool = False, structure: str = "auto", has_aux: bool = False
+    f: Objective, two_sided: bool = False, structure: str = "auto", has_aux: bool = False
 ) -> Callable[..., Any]:
     """Turn `f(x, *args)` into its q-gradient, a function of `(x, q, *args)`.
 
@@ -74,7 +75,7 @@ def q_grad(
     """
     both = value_and_q_grad(f, two_sided, structure, has_aux)
 
-    def q_gradient(x: Any, q: Any, *args: Any) -> Any:
+    def q_gradient(x: Variables, q: PerVariable, *args: Any) -> Any:
         value, slopes = both(x, q, *args)
         return (slopes, value[1]) if has_aux else slopes
 
@@ -82,7 +83,7 @@ def q_grad(
 
 
 def q_derivative(
-    f: Callable[..., Any], two_sided: bool = False, has_aux: bool = False
+    f: Objective, two_sided: bool = False, has_aux: bool = False
 ) -> Callable[..., Any]:
     """Turn a function of one variable into its Jackson derivative, `(f(qx) - f(x)) / (qx - x)`.
 
@@ -103,7 +104,7 @@ def q_derivative(
         slopes, aux = program.run(key, function, leaf, factor, data)
         return slopes, program.aux.around(aux, factor.shape)
 
-    def derivative(x: Any, q: Any, *args: Any) -> Any:
+    def derivative(x: Variables, q: PerVariable, *args: Any) -> Any:
         refuse_varying(x, q)
         with transfers_allowed():
             if all(jax.tree_util.all_leaves([value]) for value in (x, q)):
@@ -119,7 +120,7 @@ def q_derivative(
     return derivative
 
 
-def explain(f: Callable[..., Any], x: Any, *args: Any, has_aux: bool = False) -> Plan:
+def explain(f: Objective, x: Variables, *args: Any, has_aux: bool = False) -> Plan:
     """Say how the probes of `f` would be evaluated for inputs like these, and why.
 
     Examples:

@@ -9,7 +9,7 @@ from typing import Any
 import click
 import jax
 
-from qgrad_jax._front.figures import pyplot
+from qgrad_jax._api.figures import pyplot
 
 
 def use_every_core() -> None:

@@ -10,16 +10,16 @@ import jax
 import numpy as np
 
 from qgrad_jax import plots
+from qgrad_jax._api.figures import as_text, pyplot
+from qgrad_jax._api.minimize import minimize
 from qgrad_jax._cli import environment, objective
-from qgrad_jax._drivers.result import Result
-from qgrad_jax._drivers.status import Status
-from qgrad_jax._front.figures import as_text, pyplot
-from qgrad_jax._front.minimize import minimize
 from qgrad_jax._methods.auto import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._methods.qbfgs import QBFGS
 from qgrad_jax._methods.qcg import QCG
 from qgrad_jax._methods.qgradient import QGradient
+from qgrad_jax._runs.result import Result
+from qgrad_jax._runs.status import Status
 
 _UNTUNED: dict[str, Callable[[], Method]] = {"auto": Auto, "qbfgs": QBFGS, "qcg": QCG}
 _FILE = click.Path(dir_okay=False, allow_dash=True, path_type=Path)

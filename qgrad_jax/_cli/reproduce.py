@@ -6,8 +6,8 @@ import click
 from tqdm import tqdm
 
 from qgrad_jax._cli import environment
-from qgrad_jax._drivers.result import Result
-from qgrad_jax._drivers.status import Status
+from qgrad_jax._runs.result import Result
+from qgrad_jax._runs.status import Status
 from qgrad_jax._study import figures, tables
 from qgrad_jax._study.cases import CASES
 from qgrad_jax._study.measure import METHODS, run_case, summarize

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
+from qgrad_jax._arrays.types import Scalar
 from qgrad_jax._methods.phased import PhasedMethod
 from qgrad_jax._methods.phases.axis_scan import AxisScan
 from qgrad_jax._methods.phases.rotating_frames import RotatingFrames
@@ -11,7 +11,7 @@ from qgrad_jax._methods.phases.wide_vertex import WideVertex
 from qgrad_jax._methods.protocol import as_pytree
 from qgrad_jax._methods.qbfgs import QuasiNewton
 from qgrad_jax._methods.qcg import ConjugateGradient
-from qgrad_jax._methods.schedule import Origin, Strategy
+from qgrad_jax._methods.schedule import Origin, Strategy, hops
 
 MAX_DENSE_VARIABLES = 200
 
@@ -29,23 +29,56 @@ class Auto(PhasedMethod):
         distance: The first probe distance, as a fraction of the scale of the problem.
     """
 
-    distance: Any = 0.2
+    distance: Scalar = 0.2
 
     def _strategies(self, n: int) -> Sequence[Strategy]:
         dense = n <= MAX_DENSE_VARIABLES
         local = QuasiNewton if dense else ConjugateGradient
         # The fewer the variables, the more of the space local searches can cover, and the more
-        # frames a generation needs to be worth ranking.
-        restarts, hops = min(0.4, 0.12 + 1.2 / n), min(0.4, max(0.08, 0.8 / n))
-        frames, narrow_frames = ((2, 2), (2, 1.2)) if n < 4 else ((1, 3), (1, 1.2))
+        # frames a generation needs to be worth ranking. The shares were tuned on BBOB.
+        few = n < 4
         strategies = [
-            Strategy("restart", local, restarts, Origin.ANYWHERE, (0.02, 0.2)),
-            Strategy("scan", AxisScan, 0.06, Origin.BEST, (1, 1), effort=(1, 1.5)),
-            Strategy("vertex", WideVertex, 0.04, Origin.BEST, (2.5, 3), effort=(1, 2)),
-            Strategy("frames", RotatingFrames, 0.5, Origin.ANYWHERE, (0.4, 0.4), frames),
-            Strategy("hop", local, hops, Origin.NEAR_BEST, (0.03, 1)),
             Strategy(
-                "narrow frames", RotatingFrames, 0.17, Origin.NEAR_BEST, (0.3, 1), narrow_frames
+                name="restart",
+                phase=local,
+                share=min(0.4, 0.12 + 1.2 / n),
+                origin=Origin.ANYWHERE,
+                spread=(0.02, 0.2),
+            ),
+            Strategy(
+                name="scan",
+                phase=AxisScan,
+                share=0.06,
+                origin=Origin.BEST,
+                spread=(1, 1),
+                effort_growth=1.5,
+            ),
+            Strategy(
+                name="vertex",
+                phase=WideVertex,
+                share=0.04,
+                origin=Origin.BEST,
+                spread=(2.5, 3),
+                effort_growth=2,
+            ),
+            Strategy(
+                name="frames",
+                phase=RotatingFrames,
+                share=0.5,
+                origin=Origin.ANYWHERE,
+                spread=(0.4, 0.4),
+                first_effort=2 if few else 1,
+                effort_growth=2 if few else 3,
+            ),
+            hops(local, share=min(0.4, max(0.08, 0.8 / n))),
+            Strategy(
+                name="narrow frames",
+                phase=RotatingFrames,
+                share=0.17,
+                origin=Origin.NEAR_BEST,
+                spread=(0.3, 1),
+                first_effort=2 if few else 1,
+                effort_growth=1.2,
             ),
         ]
         return [strategy for strategy in strategies if dense or strategy.phase.along_axes]

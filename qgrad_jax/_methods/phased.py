@@ -2,46 +2,52 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from qgrad_jax._arrays.backends import backend_of, cond, select, switch
 from qgrad_jax._arrays.checks import require_positive
-from qgrad_jax._arrays.vectors import select
-from qgrad_jax._methods import schedule
-from qgrad_jax._methods.phases.phase import NOISE_ROWS, Phase, Progress, as_points, slots
-from qgrad_jax._methods.protocol import Method, Probes, Slots
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array, Scalar
+from qgrad_jax._methods import launches
+from qgrad_jax._methods.phases.descent import within_budget
+from qgrad_jax._methods.phases.phase import DRAWS_PER_VARIABLE, Phase, Report
+from qgrad_jax._methods.protocol import Method, Start, Step, Traits
 from qgrad_jax._methods.region import Region
-from qgrad_jax._methods.schedule import Ledger, Strategy
+from qgrad_jax._methods.request import Answer, Request
+from qgrad_jax._methods.schedule import Ledger, Schedule, Strategy
+
+T = TypeVar("T")
+
+_PATIENCE_PER_VARIABLE = 1000
+"""Enough for the quick global phases, and like the point at which SciPy's global methods stop."""
 
 
 class PhasedState(NamedTuple):
+    schedule: Schedule
+    x: Array
+    request: Request
+    """What the active phase is waiting for."""
     phases: tuple[Any, ...]
-    active: jax.Array
-    progress: Progress
-    strategy: jax.Array
+    active: Array
     ledger: Ledger
-    spent: jax.Array
-    """Evaluations since the strategy was launched."""
-    record: jax.Array
-    """The best value before that."""
-    best_x: jax.Array
-    best_value: jax.Array
-    held: Any
-    """The centre and the probes' values, where a round spans both halves of an iteration."""
+    record: Array
+    """The best value before the present strategy was launched."""
+
+    @property
+    def restarts(self) -> Array:
+        return self.ledger.launches.min()
 
 
 class PhasedMethod(Method):
-    """The first strategy's phase makes the first search, from the start, and all polishing.
+    """The first strategy's phase is a descent. It starts from `x0`, and does all the polishing.
 
     If every phase probes along the axes, the method keeps to O(n) memory and uses structure.
     """
 
-    _branches = True
-    distance: Any
+    _revision = 2
+    distance: Scalar
 
     def __post_init__(self) -> None:
         require_positive("distance", self.distance)
@@ -49,135 +55,94 @@ class PhasedMethod(Method):
     @abstractmethod
     def _strategies(self, n: int) -> Sequence[Strategy]: ...
 
-    def _phases(self, n: int) -> list[Phase]:
-        return [phase() for phase in dict.fromkeys(s.phase for s in self._strategies(n))]
-
-    def _is_valid(self) -> Any:
-        return (self.distance > 0) & jnp.isfinite(self.distance)
-
-    def _draws(self, n: int) -> int:
-        return (NOISE_ROWS + 1) * n + schedule.SCALAR_DRAWS
-
-    def _sides(self, n: int) -> int:
-        return 2 if all(phase.along_axes for phase in self._phases(n)) else 0
-
-    def _init(self, x: jax.Array, value: jax.Array, region: Region) -> PhasedState:
-        n, no, first = len(x), jnp.zeros((), bool), jnp.zeros((), jnp.int32)
-        launch = schedule.first_launch(x, region, self.distance)
-        return PhasedState(
-            phases=tuple(phase.start(launch, region) for phase in self._phases(n)),
-            active=first,
-            progress=Progress(x, slots(n), done=no, polish=no),
-            strategy=first,
-            ledger=schedule.open_ledger(self._strategies(n), x.dtype),
-            spent=jnp.zeros((), x.dtype),
-            record=jnp.full((), jnp.inf, x.dtype),
-            best_x=x,
-            best_value=value,
-            held=(x, jnp.zeros(2 * n, x.dtype)) if self._sides(n) else None,
-        )
-
-    def _slots(self, state: PhasedState) -> Slots:
-        used = state.progress.slots | state.progress.done
-        if state.held is None:
-            return Slots(probing=False, points=used)
-        return Slots(probing=used[1], points=used[:1])
-
-    def _ask_probes(
-        self, state: PhasedState, region: Region, noise: jax.Array
-    ) -> tuple[PhasedState, Probes]:
-        return self._ask_round(state, region, noise)
-
-    def _tell_probes(
-        self, state: PhasedState, region: Region, probes: Probes, values: jax.Array
-    ) -> PhasedState:
-        return state._replace(held=(probes.center, values.reshape(-1)))
-
-    def _ask(
-        self, state: PhasedState, region: Region, noise: jax.Array
-    ) -> tuple[PhasedState, jax.Array]:
-        if state.held is None:
-            return self._ask_round(state, region, noise)
-        return state, state.held[0][None]
-
-    def _tell(
-        self, state: PhasedState, region: Region, points: jax.Array, values: jax.Array
-    ) -> PhasedState:
-        best = jnp.argmin(values)
-        state = state._replace(
-            best_x=jnp.where(values[best] < state.best_value, points[best], state.best_x),
-            best_value=jnp.minimum(values[best], state.best_value),
-            spent=state.spent + jnp.sum(state.progress.slots, dtype=values.dtype),
-        )
-        if state.held is not None:
-            values = jnp.concatenate([values, state.held[1]])
-        phases, progress = self._in_active_phase(
-            state, lambda phase, own: phase.tell(own, region, values, state.record)
-        )
-        return state._replace(phases=phases, progress=progress)
-
-    def _position(self, state: PhasedState) -> jax.Array:
-        return state.progress.x
-
-    def _restarts(self, state: PhasedState) -> jax.Array:
-        return state.ledger.launches.min()
-
-    def _ask_round(
-        self, state: PhasedState, region: Region, noise: jax.Array
-    ) -> tuple[PhasedState, Any]:
-        n = len(state.best_x)
-        state = jax.lax.cond(
-            state.progress.done,
-            lambda: self._relaunch(state, region, noise[NOISE_ROWS * n :]),
+    def _step(self, state: PhasedState, region: Region, noise: Noise) -> Step[PhasedState]:
+        answer = yield state.request
+        state, report = _tell(state, region, answer)
+        unused = noise.part(DRAWS_PER_VARIABLE * len(state.x))
+        state = cond(
+            report.done,
+            lambda: _relaunch(state, region, answer, report, unused),
             lambda: state,
         )
+        phases, request = _in_active_phase(
+            state, lambda phase, own: _ask(state.schedule, phase, own, region, noise)
+        )
+        return state._replace(phases=phases, request=request)
 
-        def ask(phase: Phase, own: Any) -> tuple[Any, Any]:
-            own, request = phase.ask(own, region, noise[: NOISE_ROWS * n].reshape(NOISE_ROWS, n))
-            return own, as_points(request) if phase.along_axes and state.held is None else request
-
-        phases, request = self._in_active_phase(state, ask)
-        return state._replace(phases=phases), request
-
-    def _in_active_phase(
-        self, state: PhasedState, action: Callable[[Phase, Any], tuple[Any, Any]]
-    ) -> tuple[tuple[Any, ...], Any]:
-        def branch(index: int, phase: Phase) -> tuple[tuple[Any, ...], Any]:
-            own, output = action(phase, state.phases[index])
-            return (*state.phases[:index], own, *state.phases[index + 1 :]), output
-
-        phases = self._phases(len(state.best_x))
-        return jax.lax.switch(
-            state.active, [partial(branch, *entry) for entry in enumerate(phases)]
+    def _init(self, start: Start, region: Region) -> PhasedState:
+        xp, schedule = backend_of(start.x), Schedule(tuple(self._strategies(len(start.x))))
+        launch = launches.first(start, region, self.distance)
+        phases = tuple(phase.start(launch, region) for phase in schedule.phases)
+        _, request = _ask(schedule, schedule.phases[0], phases[0], region, None)
+        return PhasedState(
+            schedule,
+            start.x,
+            request._replace(wanted=within_budget(len(start.x), start.budget)),
+            phases,
+            active=xp.zeros((), np.int32),
+            ledger=schedule.open_ledger(start.x),
+            record=xp.full((), np.inf, start.x.dtype),
         )
 
-    def _relaunch(self, state: PhasedState, region: Region, noise: jax.Array) -> PhasedState:
-        n = len(state.best_x)
-        strategies, phases = self._strategies(n), self._phases(n)
-        kinds = [type(phase) for phase in phases]
-        phase_of = np.array([kinds.index(strategy.phase) for strategy in strategies], np.int32)
-        polishing = state.progress.polish & (state.active != 0)
+    def _traits(self, n: int) -> Traits:
+        return Traits(
+            draws=DRAWS_PER_VARIABLE * n + launches.draws_for(n),
+            width=2 * n + 1,
+            along_axes=Schedule(tuple(self._strategies(n))).along_axes,
+            branches=True,
+            patience=min(_PATIENCE_PER_VARIABLE * n, np.iinfo(np.int32).max),
+        )
 
-        margin = region.value_eps**0.5 * jnp.abs(state.best_value)
-        paid = (state.best_value + margin < state.record) & jnp.isfinite(state.record)
-        ledger = schedule.settle(state.ledger, state.strategy, state.spent, paid)
-        strategy = schedule.next_strategy(strategies, ledger)
-        launch = select(
-            polishing,
-            schedule.polish_launch(state.progress.x, region),
-            schedule.launch(strategies, strategy, ledger, region, state.best_x, noise),
-        )
-        fresh = state._replace(
-            active=jnp.asarray(phase_of)[strategy],
-            strategy=strategy,
-            ledger=ledger,
-            spent=jnp.zeros_like(state.spent),
-            record=state.best_value,
-        )
-        no = jnp.zeros((), bool)
-        return select(
-            polishing, state._replace(active=jnp.zeros_like(state.active)), fresh
-        )._replace(
-            phases=tuple(phase.start(launch, region) for phase in phases),
-            progress=Progress(launch.x, slots(n), done=no, polish=no),
-        )
+    def _is_valid(self) -> Any:
+        return (self.distance > 0) & (self.distance < np.inf)
+
+
+def _ask(
+    schedule: Schedule, phase: Phase, state: Any, region: Region, noise: Any
+) -> tuple[Any, Request]:
+    """All phases of a method must make requests of one shape."""
+    state, request = phase.ask(state, region, noise)
+    return state, request if schedule.along_axes else request.written_out()
+
+
+def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedState, Report]:
+    phases, report = _in_active_phase(
+        state, lambda phase, own: phase.tell(own, region, answer, state.record)
+    )
+    # What was asked for is charged, not what was paid, so known points do not change the path.
+    wanted = answer.request.wanted
+    ledger = state.ledger._replace(spent=state.ledger.spent + wanted.sum(dtype=state.x.dtype))
+    x = select(wanted[1], report.x, state.x)  # A trial of a line search is not yet a move.
+    return state._replace(x=x, phases=phases, ledger=ledger), report
+
+
+def _relaunch(
+    state: PhasedState, region: Region, answer: Answer, report: Report, noise: Noise
+) -> PhasedState:
+    """Polish what the phase found, if it asks for that; else launch the next strategy."""
+    xp, schedule, best = backend_of(state.x), state.schedule, answer.best_value
+    margin = region.value_eps**0.5 * abs(best)
+    ledger = schedule.settled(
+        state.ledger, (best + margin < state.record) & (state.record < np.inf)
+    )
+    fresh = launches.of_strategy(schedule, ledger, region, answer.best_x, noise)
+    launch, active, ledger, record = select(
+        report.polish,
+        (launches.polish(report.x, region, noise), np.int32(0), state.ledger, state.record),
+        (fresh, xp.asarray(schedule.phase_indices)[ledger.strategy], ledger, best),
+    )
+    state = state._replace(x=launch.x, active=active, ledger=ledger, record=record)
+    phases, _ = _in_active_phase(state, lambda phase, _: (phase.start(launch, region), None))
+    return state._replace(phases=phases)
+
+
+def _in_active_phase(
+    state: PhasedState, action: Callable[[Phase, Any], tuple[Any, T]]
+) -> tuple[tuple[Any, ...], T]:
+    """The states of all phases once the active one has acted, and what else it returned."""
+
+    def branch(index: int) -> tuple[tuple[Any, ...], T]:
+        own, output = action(state.schedule.phases[index], state.phases[index])
+        return (*state.phases[:index], own, *state.phases[index + 1 :]), output
+
+    return switch(state.active, branch, len(state.phases))

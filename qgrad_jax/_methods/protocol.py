@@ -1,102 +1,92 @@
-"""What every method provides, and so all that the drivers know of one."""
+"""What every method provides, and so all that the loops know of one."""
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from collections.abc import Generator
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
-import jax.numpy as jnp
 
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Request
 
 M = TypeVar("M", bound="Method")
+S = TypeVar("S")
+
+Step: TypeAlias = Generator[Request, Answer, S]
+"""An iteration: `answer = yield request` asks and is told, and `return` gives the next state."""
 
 
-class Probes(NamedTuple):
-    """Points along the axes: `center` with coordinate i moved to `positions[side, i]`."""
+class Traits(NamedTuple):
+    """What a loop must know of a method before it runs, for a given number of variables."""
 
-    center: jax.Array
-    positions: jax.Array
+    draws: int
+    """The length of the noise for one iteration."""
+    width: int
+    """The slots of its largest request."""
+    along_axes: bool
+    """Whether it asks for `Probes`."""
+    fixed_cost: int | None = None
+    """The evaluations of every iteration, which is then begun only if it fits the budget, and whose
+    probes never count as the best point. If None, an iteration is a single request, which the
+    budget may cut short, and in which known points cost nothing."""
+    branches: bool = False
+    """Whether runs take different branches, so that a CPU had better not vectorize them."""
+    patience: int | None = None
+    """With `tol`, a run ends after this many evaluations without a gain."""
 
-    def point(self, index: jax.Array) -> jax.Array:
-        """The probe at a flat index of `positions`."""
-        n = len(self.center)
-        moved = jnp.arange(n, dtype=index.dtype) == index % n
-        return jnp.where(moved, self.positions.reshape(-1)[index], self.center)
+
+class Start(NamedTuple):
+    x: Array
+    value: Array
+    vector: Array
+    """The evaluation at `x`."""
+    budget: Array
+    """The evaluations that are left."""
+    uniform: Array
+    """A draw on (0, 1) for each variable."""
 
 
-class Slots(NamedTuple):
-    """What the next iteration will evaluate."""
+class MethodState(Protocol):
+    @property
+    def x(self) -> Array:
+        """Where the search is now."""
 
-    probing: Any
-    """Whether it starts with probes along the axes."""
-    points: Any
-    """A mask over the batch of points."""
+    @property
+    def restarts(self) -> Array:
+        """How many fresh attempts have ended; `tol` compares the best value between them."""
 
 
 class Method(ABC):
     """The base class of `QGradient`, `QCG`, `QBFGS` and `Auto`: a pytree of hyperparameters.
 
-    Its methods are the drivers' business and may change; use `init` and `step`.
+    Its methods are the loops' business and may change; use `init` and `step`.
     """
 
-    # An iteration is: probes along the axes (if the method uses them), then one batch of points.
-    # Shapes depend on n alone, values that are not finite arrive as +inf, and `noise` holds fresh
-    # standard normal draws.
+    # The same code runs traced by JAX and in NumPy: see `_arrays/backends.py`.
 
     _revision: ClassVar[int] = 1
     """Raise this when the state changes meaning; older checkpoints then restart from their best."""
-    _branches: ClassVar[bool] = False
-    """Whether runs take different branches, so that a CPU had better not vectorize them."""
-    _probes_compete: ClassVar[bool] = True
-    """Whether a probe can become the best point."""
 
-    def _name(self) -> str:
-        """Its name in checkpoints."""
-        return type(self).__name__
+    @abstractmethod
+    def _traits(self, n: int) -> Traits:
+        """Raises if the method cannot take n variables."""
+
+    @abstractmethod
+    def _init(self, start: Start, region: Region) -> MethodState: ...
+
+    @abstractmethod
+    def _step(self, state: Any, region: Region, noise: Noise) -> Step[Any]: ...
 
     @abstractmethod
     def _is_valid(self) -> Any:
         """The check for traced hyperparameters, which cannot raise."""
 
-    def _check_size(self, n: int) -> None:  # noqa: B027 - most methods have no limit
-        """Raise if the method cannot take n variables."""
-
-    @abstractmethod
-    def _draws(self, n: int) -> int:
-        """The length of `noise`."""
-
-    @abstractmethod
-    def _sides(self, n: int) -> int:
-        """Probes for each axis; 0 if the method asks only for points."""
-
-    @abstractmethod
-    def _init(self, x: jax.Array, value: jax.Array, region: Region) -> Any: ...
-
-    @abstractmethod
-    def _slots(self, state: Any) -> Slots: ...
-
-    @abstractmethod
-    def _ask_probes(self, state: Any, region: Region, noise: jax.Array) -> tuple[Any, Probes]: ...
-
-    @abstractmethod
-    def _tell_probes(
-        self, state: Any, region: Region, probes: Probes, values: jax.Array
-    ) -> Any: ...
-
-    @abstractmethod
-    def _ask(self, state: Any, region: Region, noise: jax.Array) -> tuple[Any, jax.Array]: ...
-
-    @abstractmethod
-    def _tell(self, state: Any, region: Region, points: jax.Array, values: jax.Array) -> Any: ...
-
-    @abstractmethod
-    def _position(self, state: Any) -> jax.Array:
-        """Where the search is now."""
-
-    @abstractmethod
-    def _restarts(self, state: Any) -> jax.Array:
-        """How many fresh attempts have ended; `tol` compares the best value between them."""
+    def _name(self) -> str:
+        """Its name in checkpoints."""
+        return type(self).__name__
 
 
 def static(default: Any) -> Any:

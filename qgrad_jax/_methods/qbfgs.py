@@ -2,17 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
-
+from qgrad_jax._arrays.backends import backend_of
+from qgrad_jax._arrays.types import Array, Scalar
+from qgrad_jax._arrays.vectors import matvec
 from qgrad_jax._methods.phased import PhasedMethod
 from qgrad_jax._methods.phases.descent import Descent
 from qgrad_jax._methods.phases.phase import around
-from qgrad_jax._methods.protocol import as_pytree
+from qgrad_jax._methods.protocol import Traits, as_pytree
 from qgrad_jax._methods.region import Region
-from qgrad_jax._methods.schedule import Origin, Strategy
+from qgrad_jax._methods.request import Request
+from qgrad_jax._methods.schedule import Strategy, hops
 
 MAX_VARIABLES = 2_000
 
@@ -24,23 +24,27 @@ class QuasiNewton(Descent):
     line_tolerance = 0.2
     remembers_curvature = True
 
-    def _frame(self, spread: jax.Array) -> jax.Array:
-        return jnp.diag(spread)
+    def _frame(self, spread: Array) -> Array:
+        return backend_of(spread).diag(spread)
 
-    def _request(self, center: jax.Array, frame: jax.Array, region: Region) -> jax.Array:
-        return region.fold(around(center, frame.T))
+    def _probe(self, center: Array, frame: Array, region: Region) -> Request:
+        return Request(region.fold(around(center, frame.T)))
 
-    def _in_x(self, frame: jax.Array, step: jax.Array) -> jax.Array:
-        return jnp.sum(frame * step[None], axis=1)
+    def _try(self, point: Array) -> Request:
+        n = len(point)
+        return Request(backend_of(point).broadcast_to(point, (2 * n + 1, n)))
 
-    def _lengths(self, frame: jax.Array, reach: jax.Array) -> jax.Array:
-        return jnp.max(jnp.abs(frame) / reach[:, None], axis=0)
+    def _in_x(self, frame: Array, step: Array) -> Array:
+        return matvec(frame, step)
+
+    def _lengths(self, frame: Array, reach: Array) -> Array:
+        return (abs(frame) / reach[:, None]).max(axis=0)
 
     def _conjugate(
-        self, frame: jax.Array, slope: jax.Array, step: jax.Array, pull: jax.Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        slope = slope + pull * jnp.sum(step * slope)
-        return frame + jnp.outer(self._in_x(frame, step), pull), slope, slope
+        self, frame: Array, slope: Array, step: Array, pull: Array
+    ) -> tuple[Array, Array, Array]:
+        slope = slope + pull * (step * slope).sum()
+        return frame + self._in_x(frame, step)[:, None] * pull[None], slope, slope
 
 
 @as_pytree
@@ -56,14 +60,15 @@ class QBFGS(PhasedMethod):
         distance: The first probe distance, as a fraction of the scale of the problem.
     """
 
-    distance: Any = 0.2
+    distance: Scalar = 0.2
 
-    def _check_size(self, n: int) -> None:
+    def _traits(self, n: int) -> Traits:
         if n > MAX_VARIABLES:
             raise ValueError(
                 f"QBFGS keeps an n x n matrix and takes at most {MAX_VARIABLES:,} variables, but "
                 f"x has {n:,}. Use QCG or Auto, which need O(n) memory at this size."
             )
+        return super()._traits(n)
 
     def _strategies(self, n: int) -> Sequence[Strategy]:
-        return [Strategy("hop", QuasiNewton, 1, Origin.NEAR_BEST, (0.03, 1))]
+        return [hops(QuasiNewton)]

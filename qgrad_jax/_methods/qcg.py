@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
-
+from qgrad_jax._arrays.types import Array, Scalar
+from qgrad_jax._arrays.vectors import rows
 from qgrad_jax._methods.phased import PhasedMethod
 from qgrad_jax._methods.phases.descent import Descent
-from qgrad_jax._methods.protocol import Probes, as_pytree
+from qgrad_jax._methods.protocol import as_pytree
 from qgrad_jax._methods.region import Region
-from qgrad_jax._methods.schedule import Origin, Strategy
+from qgrad_jax._methods.request import Probes, Request
+from qgrad_jax._methods.schedule import Strategy, hops
 
 
 class ConjugateGradient(Descent):
@@ -24,23 +23,27 @@ class ConjugateGradient(Descent):
     line_tolerance = 0.02
     remembers_curvature = False
 
-    def _frame(self, spread: jax.Array) -> jax.Array:
+    def _frame(self, spread: Array) -> Array:
         return spread
 
-    def _request(self, center: jax.Array, frame: jax.Array, region: Region) -> Probes:
-        return Probes(region.fold(center), region.fold(jnp.stack([center + frame, center - frame])))
+    def _probe(self, center: Array, frame: Array, region: Region) -> Request:
+        folded, positions = region.fold(center), region.fold(rows(center + frame, center - frame))
+        return Request(folded[None], Probes(folded, positions))
 
-    def _in_x(self, frame: jax.Array, step: jax.Array) -> jax.Array:
+    def _try(self, point: Array) -> Request:
+        return Request(point[None], Probes(point, rows(point, point)))
+
+    def _in_x(self, frame: Array, step: Array) -> Array:
         return frame * step
 
-    def _lengths(self, frame: jax.Array, reach: jax.Array) -> jax.Array:
-        return jnp.abs(frame) / reach
+    def _lengths(self, frame: Array, reach: Array) -> Array:
+        return abs(frame) / reach
 
     def _conjugate(
-        self, frame: jax.Array, slope: jax.Array, step: jax.Array, pull: jax.Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        turned = slope + pull * jnp.sum(step * slope)
-        return frame, slope, turned + step * jnp.sum(pull * turned)
+        self, frame: Array, slope: Array, step: Array, pull: Array
+    ) -> tuple[Array, Array, Array]:
+        turned = slope + pull * (step * slope).sum()
+        return frame, slope, turned + step * (pull * turned).sum()
 
 
 @as_pytree
@@ -56,7 +59,7 @@ class QCG(PhasedMethod):
         distance: The first probe distance, as a fraction of the scale of the problem.
     """
 
-    distance: Any = 0.2
+    distance: Scalar = 0.2
 
     def _strategies(self, n: int) -> Sequence[Strategy]:
-        return [Strategy("hop", ConjugateGradient, 1, Origin.NEAR_BEST, (0.03, 1))]
+        return [hops(ConjugateGradient)]

@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.checks import require, require_positive
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array, Scalar
 from qgrad_jax._arrays.vectors import unit_vector
 from qgrad_jax._calculus.secants import at_least, finite_slopes, probe_positions, resolution
-from qgrad_jax._methods.protocol import Method, Probes, Slots, as_pytree, static
+from qgrad_jax._methods.protocol import Method, Start, Step, Traits, as_pytree, static
 from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Probes, Request
 
 # While no value is finite, the random jumps grow by this factor, up to a limit, and start over.
 _JUMP_GROWTH = 1.2
@@ -19,15 +21,20 @@ _LONGEST_JUMP = 1e4
 
 
 class QGradientState(NamedTuple):
-    x: jax.Array
-    value: jax.Array
-    cooling: jax.Array
+    x: Array
+    value: Array
+    cooling: Array
     """beta^k."""
-    jump: jax.Array
-    direction: jax.Array
+    jump: Array
+
+    @property
+    def restarts(self) -> Array:
+        """It never restarts, so each hundredfold cooling counts as one."""
+        xp = backend_of(self.cooling)
+        return xp.minimum(-xp.log10(self.cooling) / 2, 1e6).astype(np.int32)
 
 
-def check_parameters(sigma0: Any, alpha0: Any, beta: Any) -> None:
+def check_parameters(sigma0: Scalar, alpha0: Scalar, beta: Scalar) -> None:
     require_positive("sigma0", sigma0)
     require_positive("alpha0", alpha0)
     require("beta", beta, lambda v: (v > 0) & (v < 1), "between 0 and 1, exclusive")
@@ -52,73 +59,69 @@ class QGradient(Method):
         Soterroni, Galski and Ramos, "The q-gradient method for global optimization".
     """
 
-    sigma0: Any
-    alpha0: Any
-    beta: Any
+    sigma0: Scalar
+    alpha0: Scalar
+    beta: Scalar
     two_sided: bool = static(False)
-
-    _probes_compete = False  # The paper reports the best iterate.
 
     def __post_init__(self) -> None:
         check_parameters(self.sigma0, self.alpha0, self.beta)
 
+    def _step(self, state: QGradientState, region: Region, noise: Noise) -> Step[QGradientState]:
+        """The paper's iteration:
+
+        q_i x_i ~ N(x_i, sigma)
+        g_i = (f(x with q_i x_i) - f(x)) / (q_i x_i - x_i)
+        x <- x - alpha g / |g|,  sigma <- beta sigma,  alpha <- beta alpha
+        """
+        x, sigma, alpha = state.x, self.sigma0 * state.cooling, self.alpha0 * state.cooling
+        probed = yield Request(probes=self._probes(x, sigma * noise.normal, region))
+        direction = -unit_vector(_q_gradient(state, probed, region))
+        moved = yield Request(points=(x + self._unless_lost(state, alpha * direction, noise))[None])
+        return self._cooled(state, moved.request.points[0], moved.values[0])
+
+    def _init(self, start: Start, region: Region) -> QGradientState:
+        one = backend_of(start.x).ones((), start.x.dtype)
+        return QGradientState(start.x, start.value, cooling=one, jump=one)
+
+    def _traits(self, n: int) -> Traits:
+        probes = 2 * n if self.two_sided else n
+        return Traits(draws=n, width=probes, along_axes=True, fixed_cost=probes + 1)
+
     def _is_valid(self) -> Any:
-        lengths = (self.sigma0 > 0) & (self.alpha0 > 0) & jnp.isfinite(self.sigma0 + self.alpha0)
+        lengths = (self.sigma0 > 0) & (self.alpha0 > 0) & (self.sigma0 + self.alpha0 < np.inf)
         return lengths & (self.beta > 0) & (self.beta < 1)
 
-    def _draws(self, n: int) -> int:
-        return n
-
-    def _sides(self, n: int) -> int:
-        return 2 if self.two_sided else 1
-
-    def _init(self, x: jax.Array, value: jax.Array, region: Region) -> QGradientState:
-        one = jnp.ones((), x.dtype)
-        return QGradientState(x, value, cooling=one, jump=one, direction=jnp.zeros_like(x))
-
-    def _slots(self, state: QGradientState) -> Slots:
-        return Slots(probing=True, points=np.ones(1, bool))
-
-    def _ask_probes(
-        self, state: QGradientState, region: Region, noise: jax.Array
-    ) -> tuple[QGradientState, Probes]:
-        offsets = at_least(self.sigma0 * state.cooling * noise, resolution(state.x, region.eps))
+    def _probes(self, x: Array, offsets: Array, region: Region) -> Probes:
+        """Far enough to move x and, if one-sided, not into a bound that x lies on."""
+        xp, offsets = backend_of(x), at_least(offsets, resolution(x, region.eps))
         if region.bounded and not self.two_sided:
-            blocked = jnp.where(offsets > 0, state.x >= region.upper, state.x <= region.lower)
-            offsets = jnp.where(blocked, -offsets, offsets)
-        return state, Probes(state.x, probe_positions(state.x, offsets, self.two_sided))
+            blocked = xp.where(offsets > 0, x >= region.upper, x <= region.lower)
+            offsets = xp.where(blocked, -offsets, offsets)
+        return Probes(x, probe_positions(x, offsets, self.two_sided))
 
-    def _tell_probes(
-        self, state: QGradientState, region: Region, probes: Probes, values: jax.Array
-    ) -> QGradientState:
-        slopes = finite_slopes(state.x, state.value, probes.positions, values)
-        if region.bounded:  # Pushing against a face would use up the step's length.
-            blocked = jnp.where(slopes > 0, state.x <= region.lower, state.x >= region.upper)
-            slopes = jnp.where(blocked, 0, slopes)
-        return state._replace(direction=-unit_vector(slopes))
+    def _unless_lost(self, state: QGradientState, step: Array, noise: Noise) -> Array:
+        """Where the objective has failed there is no slope to follow, so jump at random."""
+        xp = backend_of(step)
+        jump = state.jump * xp.maximum(self.sigma0, self.alpha0) * noise.normal
+        return select(xp.isfinite(state.value), step, jump)
 
-    def _ask(
-        self, state: QGradientState, region: Region, noise: jax.Array
-    ) -> tuple[QGradientState, jax.Array]:
-        step = self.alpha0 * state.cooling * state.direction
-        jump = state.jump * jnp.maximum(self.sigma0, self.alpha0) * noise
-        return state, (state.x + jnp.where(jnp.isfinite(state.value), step, jump))[None]
-
-    def _tell(
-        self, state: QGradientState, region: Region, points: jax.Array, values: jax.Array
-    ) -> QGradientState:
-        accepted, lost = jnp.isfinite(values[0]), ~jnp.isfinite(state.value)
+    def _cooled(self, state: QGradientState, x: Array, value: Array) -> QGradientState:
+        """Every step is taken, even uphill, unless the objective fails there."""
+        xp = backend_of(x)
         return QGradientState(
-            x=jnp.where(accepted, points[0], state.x),
-            value=jnp.where(accepted, values[0], state.value),
-            cooling=jnp.where(lost, state.cooling, state.cooling * self.beta),
-            jump=jnp.where(state.jump < _LONGEST_JUMP, state.jump * _JUMP_GROWTH, 1),
-            direction=jnp.zeros_like(state.x),
+            *select(xp.isfinite(value), (x, value), (state.x, state.value)),
+            cooling=select(xp.isfinite(state.value), state.cooling * self.beta, state.cooling),
+            jump=choose(state.jump < _LONGEST_JUMP, state.jump * _JUMP_GROWTH, 1),
         )
 
-    def _position(self, state: QGradientState) -> jax.Array:
-        return state.x
 
-    def _restarts(self, state: QGradientState) -> jax.Array:
-        """It never restarts, so each hundredfold cooling counts as one."""
-        return jnp.minimum(-jnp.log10(state.cooling) / 2, 1e6).astype(jnp.int32)
+def _q_gradient(state: QGradientState, probed: Answer, region: Region) -> Array:
+    """Without the slopes that push against a bound, which would use up the step's length."""
+    assert probed.request.probes is not None
+    x, positions = state.x, probed.request.probes.positions
+    slopes = finite_slopes(x, state.value, positions, probed.values.reshape(positions.shape))
+    if not region.bounded:
+        return slopes
+    xp = backend_of(x)
+    return xp.where(xp.where(slopes > 0, x <= region.lower, x >= region.upper), 0, slopes)

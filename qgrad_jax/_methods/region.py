@@ -4,9 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+
+from qgrad_jax._arrays.backends import across_rows, backend_of
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._arrays.vectors import clip
 
 _MARGIN = 0.05
+"""The share of the local scale, on either side of a bound, in which `fold` bends."""
 
 
 @jax.tree_util.register_dataclass
@@ -14,72 +19,69 @@ _MARGIN = 0.05
 class Region:
     """Flat vectors in the user's units. Nothing is shifted, so no precision is lost near 0."""
 
-    center: jax.Array
-    width: jax.Array
+    center: Array
+    width: Array
     """The half-width worth searching about `center`; 0 for a fixed variable."""
-    near: jax.Array
+    near: Array
     """The scale for the first local search: `width`, unless the box dwarfs the start."""
-    guessed: jax.Array
+    guessed: Array
     """Where `width` is only a guess from the size of the start."""
     lower: Any
     upper: Any
     """Both None if there are no bounds at all."""
-    eps: jax.Array
+    eps: Array
     value_eps: float = field(metadata={"static": True})
 
     @property
     def bounded(self) -> bool:
         return self.lower is not None
 
-    def clip(self, points: jax.Array) -> jax.Array:
+    def clip(self, points: Array) -> Array:
         if not self.bounded:
             return points
-        lower, upper = (jnp.broadcast_to(b, points.shape) for b in (self.lower, self.upper))
-        return jnp.clip(points, lower, upper)
+        return clip(points, across_rows(self.lower, points), across_rows(self.upper, points))
 
-    def reach(self, x: jax.Array) -> jax.Array:
+    def reach(self, x: Array) -> Array:
         """A positive length for each variable, which grows if the search outruns a guess."""
-        reach = jnp.where(
-            self.guessed, jnp.maximum(self.width, jnp.abs(x - self.center)), self.width
-        )
-        return jnp.where(reach > 0, reach, 1)
+        xp = backend_of(x)
+        reach = xp.where(self.guessed, xp.maximum(self.width, abs(x - self.center)), self.width)
+        return xp.where(reach > 0, reach, 1)
 
-    def fold(self, points: jax.Array) -> jax.Array:
-        """Map all of space smoothly into the box; the identity away from the faces.
+    def fold(self, points: Array) -> Array:
+        """Map all of space smoothly into the box; the identity away from the bounds.
 
-        A minimum on a face becomes an ordinary smooth one, with no kink to slow a local search.
+        A minimum on a bound becomes an ordinary smooth one, with no kink to slow a local search.
         This is the linear-quadratic transformation of pycma.
         """
         if not self.bounded:
             return points
+        xp = backend_of(points)
         lower, upper, margin = (
-            jnp.broadcast_to(v, points.shape) for v in (self.lower, self.upper, self._margin)
+            across_rows(vector, points) for vector in (self.lower, self.upper, self._margin)
         )
+        if xp is np and ((points >= lower + margin) & (points <= upper - margin)).all():
+            return points
         period = 2 * (upper - lower + 2 * margin)
-        laps = jnp.floor((points - (lower / 2 + upper / 2)) / period + 0.5)
-        points = jnp.where(jnp.isfinite(laps * period), points - laps * period, points)
-        above, below = jnp.abs(points - (lower - margin)), jnp.abs(upper + margin - points)
-        quarter = jnp.where(margin > 0, 4 * margin, 1)
-        from_lower = lower + jnp.where(
-            above < 2 * margin, above * (above / quarter), above - margin
-        )
-        from_upper = upper - jnp.where(
-            below < 2 * margin, below * (below / quarter), below - margin
-        )
-        inner = jnp.where(points > upper - margin, from_upper, points)
-        return jnp.clip(jnp.where(points < lower + margin, from_lower, inner), lower, upper)
+        laps = xp.floor((points - (lower / 2 + upper / 2)) / period + 0.5)
+        points = xp.where(xp.isfinite(laps * period), points - laps * period, points)
+        low, high = points < lower + margin, points > upper - margin
+        depth = abs(points - xp.where(low, lower - margin, upper + margin))
+        bent = depth * (depth / xp.where(margin > 0, 4 * margin, 1))
+        inward = xp.where(depth < 2 * margin, bent, depth - margin)
+        folded = xp.where(low, lower + inward, xp.where(high, upper - inward, points))
+        return clip(folded, lower, upper)
 
-    def unfold(self, x: jax.Array) -> jax.Array:
+    def unfold(self, x: Array) -> Array:
         """The point that `fold` takes to `x`, for `x` in the box."""
         if not self.bounded:
             return x
-        margin = self._margin
-        root = 2 * jnp.sqrt(margin)
-        from_lower = self.lower - margin + root * jnp.sqrt(jnp.abs(x - self.lower))
-        from_upper = self.upper + margin - root * jnp.sqrt(jnp.abs(self.upper - x))
-        inner = jnp.where(x > self.upper - margin, from_upper, x)
-        return jnp.where(x < self.lower + margin, from_lower, inner)
+        xp, margin = backend_of(x), self._margin
+        root = 2 * xp.sqrt(margin)
+        from_lower = self.lower - margin + root * xp.sqrt(abs(x - self.lower))
+        from_upper = self.upper + margin - root * xp.sqrt(abs(self.upper - x))
+        inner = xp.where(x > self.upper - margin, from_upper, x)
+        return xp.where(x < self.lower + margin, from_lower, inner)
 
     @property
-    def _margin(self) -> jax.Array:
+    def _margin(self) -> Array:
         return _MARGIN * self.near

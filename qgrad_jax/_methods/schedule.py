@@ -1,21 +1,17 @@
-"""Decides which search to launch next, from where, and how wide."""
+"""Shares the budget among strategies, in favour of those that lower the best value."""
 
 import enum
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays.vectors import select
-from qgrad_jax._methods.phases.phase import Launch, Phase, uniform
-from qgrad_jax._methods.region import Region
+from qgrad_jax._arrays.backends import backend_of, choose
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._methods.phases.phase import Phase
 
-SCALAR_DRAWS = 5
-_POLISH_SPREAD = 2e-3
-_MAX_EFFORT = 1024
 _REWARD = 3
 """A launch that lowers the best value is charged this many times less."""
 
@@ -26,7 +22,7 @@ class Origin(enum.IntEnum):
     NEAR_BEST = 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Strategy:
     """A way to launch a phase, with its claim on the budget."""
 
@@ -36,88 +32,64 @@ class Strategy:
     origin: Origin
     spread: tuple[float, float]
     """The range of the first probe distance, relative to the scale of the problem."""
-    effort: tuple[float, float] = (1, 1)
-    """The effort of the first launch, and its growth with each further one."""
+    first_effort: float = 1
+    effort_growth: float = 1
+    """The factor from each launch to the next."""
+
+
+def hops(descent: type[Phase], share: float = 1) -> Strategy:
+    """Basin hopping: descents from near the best point."""
+    return Strategy(
+        name="hop", phase=descent, share=share, origin=Origin.NEAR_BEST, spread=(0.03, 1)
+    )
 
 
 class Ledger(NamedTuple):
-    """An entry for each strategy."""
-
-    charged: jax.Array
-    """Evaluations spent, discounted for the launches that paid."""
-    launches: jax.Array
-
-
-def open_ledger(strategies: Sequence[Strategy], dtype: Any) -> Ledger:
-    return Ledger(jnp.zeros(len(strategies), dtype), jnp.zeros(len(strategies), jnp.int32))
+    strategy: Array
+    spent: Array
+    """The strategy that is running, and its evaluations since it was launched."""
+    charged: Array
+    launches: Array
+    """For each strategy: its evaluations, discounted where they paid, and its finished launches."""
 
 
-def settle(ledger: Ledger, strategy: jax.Array, spent: jax.Array, paid: jax.Array) -> Ledger:
-    own = jnp.arange(len(ledger.charged)) == strategy
-    charge = jnp.where(paid, spent / _REWARD, spent)
-    return Ledger(
-        ledger.charged + jnp.where(own, charge, 0), ledger.launches + own.astype(jnp.int32)
-    )
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Schedule:
+    strategies: tuple[Strategy, ...]
 
+    @cached_property
+    def phases(self) -> tuple[Phase, ...]:
+        """Strategies may share one."""
+        return tuple(phase() for phase in dict.fromkeys(s.phase for s in self.strategies))
 
-def next_strategy(strategies: Sequence[Strategy], ledger: Ledger) -> jax.Array:
-    """The one furthest behind its share. At first all tie, so each runs once, in order."""
-    shares = np.array([strategy.share for strategy in strategies], ledger.charged.dtype)
-    return jnp.argmin(ledger.charged / shares).astype(jnp.int32)
+    @cached_property
+    def phase_indices(self) -> np.ndarray:
+        kinds = [type(phase) for phase in self.phases]
+        return np.array([kinds.index(strategy.phase) for strategy in self.strategies], np.int32)
 
+    @cached_property
+    def along_axes(self) -> bool:
+        return all(phase.along_axes for phase in self.phases)
 
-def first_launch(x: jax.Array, region: Region, distance: Any) -> Launch:
-    return Launch(x, distance * region.near, jnp.ones((), jnp.int32))
+    def open_ledger(self, x: Array) -> Ledger:
+        xp, count = backend_of(x), len(self.strategies)
+        return Ledger(
+            strategy=xp.zeros((), np.int32),
+            spent=xp.zeros((), x.dtype),
+            charged=xp.zeros(count, x.dtype),
+            launches=xp.zeros(count, np.int32),
+        )
 
+    def settled(self, ledger: Ledger, improved: Array) -> Ledger:
+        """Charge the launch that has ended, and turn to the strategy furthest behind its share.
 
-def polish_launch(x: jax.Array, region: Region) -> Launch:
-    return Launch(x, _POLISH_SPREAD * _scale(region, x), jnp.ones((), jnp.int32))
-
-
-def launch(
-    strategies: Sequence[Strategy],
-    index: jax.Array,
-    ledger: Ledger,
-    region: Region,
-    best: jax.Array,
-    noise: jax.Array,
-) -> Launch:
-    table = [[s.origin, *np.log(s.spread), *s.effort] for s in strategies]
-    origin, narrowest, widest, least, growth = jnp.asarray(np.array(table), best.dtype)[index]
-    launches = ledger.launches[index].astype(best.dtype)
-    x, extent = _place(origin, launches, region, best, noise[1:])
-    spread = extent * jnp.exp(narrowest + uniform(noise[0]) * (widest - narrowest))
-    effort = jnp.round(jnp.minimum(least * growth**launches, _MAX_EFFORT)).astype(jnp.int32)
-    return Launch(region.clip(x), spread, effort)
-
-
-def _place(
-    origin: jax.Array, launches: jax.Array, region: Region, best: jax.Array, noise: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """A start, and the extent of the neighbourhood that it stands for."""
-    (zoom, style), (surprise, common), direction = uniform(noise[:2]), noise[2:4], noise[4:]
-    hopping, scale = origin == Origin.NEAR_BEST.value, _scale(region, best)
-    base, width = select(hopping, (best, scale), (region.center, region.width))
-
-    # A guessed scale may be off by orders of magnitude, and a small variable small by chance.
-    doubt = jnp.minimum(launches, 1)
-    stretch = 10 ** (doubt * (0.2 + surprise * jnp.minimum(0.5 + launches / 50, 4)))
-    guess = jnp.where(style < 0.15 * doubt, width.max(), width) * stretch
-    extent = jnp.where(region.guessed, guess, width) * jnp.where(
-        hopping, 0.5 * 10 ** (-1.5 * zoom), 1
-    )
-    x = base + extent * jnp.where(hopping, direction, 0.8 * (2 * uniform(direction) - 1))
-
-    # Jackson's dilation x -> qx suits variables whose sign is known better than their size. It
-    # leans to q < 1: a search can grow out of a small scale, but cannot see one from a large scale.
-    dilating = region.guessed & (style > 1 - 0.7 * doubt) & (base != 0)
-    log_q = jnp.where(hopping, 0.3, 1) * (2 * zoom * direction + 3 * common - 2)
-    x = jnp.where(dilating, base * jnp.exp(log_q), x)
-    extent = jnp.where(dilating, jnp.abs(x), extent)
-
-    at_best = best, scale * jnp.where(region.guessed & (launches > 1), stretch, 1)
-    return select(origin == Origin.BEST.value, at_best, (x, extent))
-
-
-def _scale(region: Region, x: jax.Array) -> jax.Array:
-    return jnp.where(region.width > 0, region.reach(x), 0)
+        At first all tie, so each runs once, in order.
+        """
+        xp = backend_of(ledger.charged)
+        own = xp.arange(len(self.strategies), dtype=np.int32) == ledger.strategy
+        charged = ledger.charged + xp.where(own, ledger.spent * choose(improved, 1 / _REWARD, 1), 0)
+        shares = np.array([strategy.share for strategy in self.strategies], charged.dtype)
+        following = xp.argmin(charged / shares).astype(np.int32)
+        launches = ledger.launches + own.astype(np.int32)
+        return Ledger(following, xp.zeros_like(ledger.spent), charged, launches)

@@ -1,4 +1,4 @@
-"""Programs remembered for as long as the user's function lives, and no longer."""
+"""Programs remembered for as long as the user's function lives, and a few for longer."""
 
 import inspect
 import weakref
@@ -8,8 +8,10 @@ from typing import Any
 _FUNCTIONS_KEPT = 64
 """A program that holds a callback can keep its own function alive, so there is a limit too."""
 _ENTRIES_KEPT = 32
+_PROGRAMS_KEPT = 16
 
 _by_function: dict[int, dict[Hashable, Any]] = {}
+_by_program: dict[Hashable, Any] = {}
 
 
 def remember(store: dict[Any, Any], key: Hashable, value: Any, limit: int = _ENTRIES_KEPT) -> Any:
@@ -31,3 +33,10 @@ def store_of(fun: Callable[..., Any], signature: Any) -> dict[Hashable, Any] | N
     except TypeError:
         return None
     return _by_function[id(owner)]
+
+
+def outliving(key: Hashable, build: Callable[[], Any]) -> Any:
+    """`build()`, remembered among the programs that were used last, whatever their functions."""
+    # An equal key must not replace the first, whose arrays are the ones to check for changes.
+    own, program = _by_program.pop(key, None) or (key, build())
+    return remember(_by_program, own, (own, program), _PROGRAMS_KEPT)[1]

@@ -25,7 +25,18 @@ _LEFT_OUT = CUSTOM_RULES | {"remat2": ("policy",), "reduce": ("computation",)}
 def fingerprint(closed: Any, with_constants: bool = False) -> Hashable:
     """The outermost constants need not count where the caller passes them as inputs."""
     constants = closed.consts if with_constants else ()
-    return (*map(_token, constants), *_jaxpr_tokens(closed.jaxpr, seen={}))
+    return (*map(token, constants), *jaxpr_fingerprint(closed.jaxpr))
+
+
+def jaxpr_fingerprint(jaxpr: Any) -> tuple[Hashable, ...]:
+    return tuple(_jaxpr_tokens(jaxpr, seen={}))
+
+
+def bytes_held(part: Any) -> int:
+    """The size of the arrays that a fingerprint keeps alive."""
+    if isinstance(part, tuple):
+        return sum(map(bytes_held, part))
+    return part.nbytes if isinstance(part, _Contents) else 0
 
 
 def _jaxpr_tokens(jaxpr: Any, seen: dict[int, int]) -> Iterator[Hashable]:
@@ -38,7 +49,7 @@ def _jaxpr_tokens(jaxpr: Any, seen: dict[int, int]) -> Iterator[Hashable]:
 
     def used(atoms: Any) -> Hashable:
         return tuple(
-            (atom.aval, _token(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
+            (atom.aval, token(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
             for atom in atoms
         )
 
@@ -62,7 +73,7 @@ def _jaxpr_tokens(jaxpr: Any, seen: dict[int, int]) -> Iterator[Hashable]:
 def _parameter_tokens(value: Any, seen: dict[int, int]) -> Iterator[Hashable]:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         if not _met_before(value, seen):
-            yield tuple(map(_token, getattr(value, "consts", ())))
+            yield tuple(map(token, getattr(value, "consts", ())))
             yield from _jaxpr_tokens(getattr(value, "jaxpr", value), seen)
         yield seen[id(value)]
     elif isinstance(value, tuple | list):
@@ -70,7 +81,7 @@ def _parameter_tokens(value: Any, seen: dict[int, int]) -> Iterator[Hashable]:
         for item in value:
             yield from _parameter_tokens(item, seen)
     else:
-        yield _token(value)
+        yield token(value)
 
 
 def _callback_token(value: Any) -> Any:
@@ -79,7 +90,7 @@ def _callback_token(value: Any) -> Any:
         items = value.items() if isinstance(value, dict) else value
         return type(value), *map(_callback_token, items)
     if not callable(value) or inspect.ismethod(value):
-        return _token(value)
+        return token(value)
     if inspect.isfunction(value) and value.__globals__.get("__name__", "").startswith("jax."):
         cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
         return value.__code__, _callback_token((cells, value.__defaults__, value.__kwdefaults__))
@@ -108,7 +119,7 @@ def _met_before(part: Any, seen: dict[int, int]) -> bool:
     return seen.setdefault(id(part), count) < count
 
 
-def _token(value: Any) -> Any:
+def token(value: Any) -> Any:
     try:
         if isinstance(value, float | complex):  # 0.0 equals -0.0, and NaN equals nothing.
             return type(value), np.asarray(value).tobytes()
@@ -125,6 +136,10 @@ class _Contents:
 
     def __init__(self, array: Any) -> None:
         self._array, self._digest = array, _digest(array)
+
+    @property
+    def nbytes(self) -> int:
+        return getattr(self._array, "nbytes", 0)
 
     def __hash__(self) -> int:
         return hash(self._digest)

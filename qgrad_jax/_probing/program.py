@@ -1,5 +1,6 @@
 """A traced objective on flat vectors, and its values at points and at probes."""
 
+import copy
 from collections.abc import Callable, Hashable
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -13,15 +14,18 @@ from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._arrays.sharding import is_split, of_type
 from qgrad_jax._probing import cost
-from qgrad_jax._probing.cache import remember
+from qgrad_jax._probing.cache import outliving, remember
 from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
-from qgrad_jax._probing.fingerprint import CUSTOM_RULES
+from qgrad_jax._probing.fingerprint import CUSTOM_RULES, bytes_held, jaxpr_fingerprint, token
 from qgrad_jax._probing.structure.evaluation import probe_by_structure
 from qgrad_jax._probing.structure.graph import Graph
 from qgrad_jax._probing.structure.planning import Plan, Structure, choose, dense_plan
 
 Data = tuple[list[Any], list[Any]]
 """The arrays that the objective closes over, and those in its `args`."""
+
+_MAX_BYTES_KEPT = 2**22
+"""Of arrays inside a program that outlives its function."""
 
 
 class Aux(NamedTuple):
@@ -58,6 +62,9 @@ class Program:
         self._jaxpr = closed_jaxpr.jaxpr
         self._structure_wanted = structure == "auto"
         self.aux, self.layout, self.shared = aux, layout, shared
+        self._first_aux = len(closed_jaxpr.out_avals) - sum(aux.partition.chosen)
+        self.columns = sum(map(cost.size, self._jaxpr.outvars[: self._first_aux]))
+        """The length of an evaluation: the value, and then any vector."""
         returned = closed_jaxpr.out_avals[0].dtype
         self.dtype = np.dtype(np.float64) if returned == np.float64 else layout.dtype
         exact = not jnp.issubdtype(returned, jnp.floating)
@@ -68,9 +75,15 @@ class Program:
         """The elements of the largest array in one evaluation."""
         return max([self.layout.size, *map(cost.largest_array, self._jaxpr.eqns)])
 
+    @cached_property
+    def work(self) -> float:
+        """Roughly the time of one evaluation, in additions."""
+        return sum(map(cost.work, self._jaxpr.eqns))
+
     @property
     def aux_bytes(self) -> int:
-        return sum(cost.size(v) * v.aval.dtype.itemsize for v in self._jaxpr.outvars[1:])
+        aux = self._jaxpr.outvars[self._first_aux :]
+        return sum(cost.size(v) * v.aval.dtype.itemsize for v in aux)
 
     @cached_property
     def calls_back(self) -> bool:
@@ -90,30 +103,63 @@ class Program:
             found = remember(self.shared.compiled, key, build())
         return found
 
+    def reusable(self, along_axes: bool, data: Data, traced: bool) -> "Program":
+        """A program with the same evaluations, whose compilations outlive the user's function.
+
+        It is this one itself if that would keep large arrays or callbacks alive, or if a caller's
+        transformation could read its custom derivative rules.
+        """
+        if self.calls_back or (traced and self.has_custom_rules) or self._fingerprint is None:
+            return self
+        structured = along_axes and self.analysis(data)[1] is not None
+        constants = self.shared.constants if structured else [None] * len(data[0])
+        if (contents := self.compiled(("contents", structured), lambda: _copies(constants))) == []:
+            return self
+
+        def detached() -> Program:
+            twin = copy.copy(self)
+            twin.aux = self.aux._replace(others=[])
+            twin.shared, twin._structure_wanted = Shared(contents[1], {}), structured
+            return twin
+
+        return outliving((self.layout, self._first_aux, self._fingerprint, contents[0]), detached)
+
+    @cached_property
+    def _fingerprint(self) -> Hashable | None:
+        tokens = jaxpr_fingerprint(self._jaxpr)
+        return tokens if bytes_held(tokens) <= _MAX_BYTES_KEPT else None
+
     def run(self, key: Hashable, function: Callable[..., Any], *inputs: Any) -> Any:
         """`function(self, *inputs)`, compiled once for each key."""
         own = partial(function, self)
         compiled = self.compiled(key, lambda: jax.jit(own))
         if is_traced(inputs) and self.has_custom_rules:
             # An earlier trace is known to give the same values, but its rules may differ.
-            return _differentiated_as(jax.jit(own), compiled)(*inputs)
+            return differentiated_as(jax.jit(own), compiled)(*inputs)
         return compiled(*inputs)
 
     def value_and_aux(self, x: jax.Array, data: Data) -> tuple[jax.Array, list[Any]]:
         """The value, and the arrays for `Aux.around`."""
-        constants, arrays = data
-        kinds = (variable.aval for variable in self._jaxpr.invars)
-        leaves = map(of_type, jax.tree.leaves(self.layout.unflatten(x)), kinds)
-        value, *aux = jax.core.eval_jaxpr(self._jaxpr, constants, *leaves, *arrays)
-        return jnp.asarray(value).astype(self.dtype), aux
+        outputs = self._outputs(x, data)
+        return jnp.asarray(outputs[0]).astype(self.dtype), outputs[self._first_aux :]
 
     def value(self, x: jax.Array, data: Data) -> jax.Array:
         return self.value_and_aux(x, data)[0]
 
-    def values(self, points: jax.Array, data: Data) -> jax.Array:
+    def evaluation(self, x: jax.Array, data: Data) -> jax.Array:
+        parts = self._outputs(x, data)[: self._first_aux]
+        return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
+
+    def evaluations(self, points: jax.Array, data: Data) -> jax.Array:
         if len(points) == 1:
-            return self.value(points[0], data)[None]
-        return self.map(lambda x: self.value(x, data), points)
+            return self.evaluation(points[0], data)[None]
+        return self.map(lambda x: self.evaluation(x, data), points)
+
+    def evaluations_along_axes(
+        self, x: jax.Array, axes: jax.Array, positions: jax.Array, data: Data
+    ) -> jax.Array:
+        """In full, at `x` with each of `axes` moved to its position."""
+        return self.map(lambda move: self.evaluation(_moved(x, *move), data), (axes, positions))
 
     def map(self, function: Callable[[Any], Any], inputs: Any) -> Any:
         """`vmap` in bounded memory, for a function that evaluates this program."""
@@ -136,7 +182,9 @@ class Program:
 
         @jax.custom_jvp
         def probe(x: jax.Array, positions: jax.Array, data: Data) -> jax.Array:
-            in_full = partial(self._moved, x, data=data)
+            def in_full(axis: jax.Array, position: jax.Array) -> jax.Array:
+                return self.value(_moved(x, axis, position), data)
+
             return probe_by_structure(structure, x, positions, jax.tree.leaves(data), in_full)
 
         # The analysis looks through custom derivative rules; the dense path respects them.
@@ -151,19 +199,19 @@ class Program:
     ) -> jax.Array:
         """Like `probe`, with one column of `positions` for each of `coordinates`."""
         moves = jnp.tile(coordinates, len(positions)), positions.reshape(-1)
-        values = self.map(lambda move: self._moved(x, *move, data=data), moves)
+        values = self.map(lambda move: self.value(_moved(x, *move), data), moves)
         return values.reshape(positions.shape)
 
     def analysis(self, data: Data) -> tuple[Plan, Structure | None]:
         """The plan and what it runs on. Only the shapes of `args` enter, so it cannot go stale."""
         return self.compiled("analysis", lambda: self._analyse(data))
 
-    def round_footprint(self, along_axes: bool, data: Data) -> int:
-        """Array elements in flight for a round of probes, before any chunking."""
+    def request_footprint(self, width: int, along_axes: bool, data: Data) -> int:
+        """Array elements in flight for a request of `width` slots, before any chunking."""
         n = self.layout.size
         structure = self.analysis(data)[1] if along_axes else None
         if structure is None:
-            return 2 * n * self.footprint
+            return width * self.footprint
         return 2 * max(structure.local_footprint, n * structure.tail_footprint)
 
     def graph(self, data: Data) -> Graph:
@@ -171,16 +219,17 @@ class Program:
         known = [None if is_traced(c) else c for c in self.shared.constants]
         return Graph.trace(self.value, x, data, known + [None] * len(data[1]))
 
-    def _moved(
-        self, x: jax.Array, index: jax.Array, position: jax.Array, *, data: Data
-    ) -> jax.Array:
-        return self.value(
-            jnp.where(jnp.arange(len(x), dtype=index.dtype) == index, position, x), data
-        )
+    def _outputs(self, x: jax.Array, data: Data) -> list[Any]:
+        constants, arrays = data
+        kinds = (variable.aval for variable in self._jaxpr.invars)
+        leaves = map(of_type, jax.tree.leaves(self.layout.unflatten(x)), kinds)
+        return jax.core.eval_jaxpr(self._jaxpr, constants, *leaves, *arrays)
 
     def _analyse(self, data: Data) -> tuple[Plan, Structure | None]:
         if not self._structure_wanted:
             return dense_plan('structure="dense" was passed'), None
+        if self.columns > 1:
+            return dense_plan("the objective gives a vector with its value"), None
         if self._jaxpr.effects or self.calls_back:
             return dense_plan("the objective has side effects or calls back to Python"), None
         if any(is_split(v.aval) for e in cost.all_equations(self._jaxpr) for v in e.outvars):
@@ -191,7 +240,21 @@ class Program:
         return self.probe_some(x, jnp.arange(len(x), dtype=jnp.int32), positions, data)
 
 
-def _differentiated_as(
+def _moved(x: jax.Array, axis: jax.Array, position: jax.Array) -> jax.Array:
+    return jnp.where(jnp.arange(len(x), dtype=axis.dtype) == axis, position, x)
+
+
+def _copies(constants: list[Any]) -> Any:
+    """A key for the constants that a plan relies on, and copies of them; [] if they are large."""
+    known = [c for c in constants if c is not None]
+    plain = not is_traced(known) and all(isinstance(c.dtype, np.dtype) for c in known)
+    if not plain or sum(c.nbytes for c in known) > _MAX_BYTES_KEPT:
+        return []
+    copies = [None if c is None else np.array(c) for c in constants]
+    return tuple(map(token, copies)), copies
+
+
+def differentiated_as(
     model: Callable[..., Any], function: Callable[..., Any]
 ) -> Callable[..., Any]:
     """`function`, with the derivatives of `model`."""

@@ -14,7 +14,7 @@ import numpy as np
 from qgrad_jax._arrays.checks import is_array, is_traced, refuse_varying
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
-from qgrad_jax._arrays.returns import scalar_of, value_and_aux
+from qgrad_jax._arrays.returns import WithVector, scalar_of, value_and_aux
 from qgrad_jax._arrays.sharding import shardings_of
 from qgrad_jax._probing.cache import remember, store_of
 from qgrad_jax._probing.fingerprint import fingerprint
@@ -76,7 +76,8 @@ class _Call:
             outputs = Partition.of(aux, is_traced)
             aux_arrays, others = outputs.split(aux)
             found.append(Aux(outputs, others))
-            return [scalar_of(value), *aux_arrays]
+            value, *vector = value if isinstance(value, WithVector) else (value,)
+            return [scalar_of(value), *map(jnp.ravel, vector), *aux_arrays]
 
         layout = self.layout
         x = layout.tree.unflatten(
@@ -127,8 +128,11 @@ def trace(
 
 
 def _traced(usual: _Call, fresh: bool) -> tuple[Program, Data]:
-    store, verdict = store_of(usual.fun, usual.signature), (_NEEDS_CONCRETE_INTS, usual.signature)
-    if store is None or verdict not in store:
+    store, needs_ints = (
+        store_of(usual.fun, usual.signature),
+        (_NEEDS_CONCRETE_INTS, usual.signature),
+    )
+    if store is None or needs_ints not in store:
         try:
             return _program(usual, store, fresh)
         except (TypeError, IndexError):
@@ -137,7 +141,7 @@ def _traced(usual: _Call, fresh: bool) -> tuple[Program, Data]:
     # The function uses an int from `args` as a size or an index.
     traced = _program(replace(usual, concrete=(bool, int)), store, fresh)
     if store is not None:
-        store[verdict] = True
+        store[needs_ints] = True
     return traced
 
 

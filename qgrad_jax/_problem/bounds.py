@@ -10,11 +10,15 @@ from qgrad_jax._arrays.layout import Layout
 
 
 def refuse_where(layout: Layout, bad: Any, message: str, **vectors: Any) -> None:
-    """Raise for the first bad variable, with its path as `{at}` and its entry of each vector."""
+    """Raise for the first bad variable, with its path as `{at}` and its entry of each vector.
+
+    If `bad` has a row for each run, `{run}` is the index of that.
+    """
     if np.any(bad):
         index = np.unravel_index(np.argmax(bad), np.shape(bad))
         entries = {name: np.broadcast_to(v, np.shape(bad))[index] for name, v in vectors.items()}
-        raise ValueError(message.format(at=layout.path_of(int(index[-1])), **entries))
+        at, run = layout.path_of(int(index[-1])), f"[{index[0]}]"
+        raise ValueError(message.format(at=at, run=run, **entries))
 
 
 def flat_bounds(layout: Layout, lower: Any, upper: Any) -> tuple[Any, Any]:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +13,15 @@ class Limits(NamedTuple):
     target: Any
     """-inf if there is none."""
     tol: Any
+    max_iter: Any
+    """These two are None if there is none."""
+
+
+class Iterations(NamedTuple):
+    """Stands in for `max_evals` where SciPy's `maxiter` limits the iterations too."""
+
+    max_iter: int
+    max_evals: Any
 
 
 def default_budget(n: int) -> int:
@@ -21,8 +29,10 @@ def default_budget(n: int) -> int:
     return min(max(min(10_000 * n, 10**6), 200 * n), 2**31 - 1)
 
 
-def limits_for(n: int, dtype: Any, max_evals: Any, target: Any, tol: Any) -> Limits:
-    counter = jax.dtypes.canonicalize_dtype(int)
+def limits_for(n: int, dtype: Any, counter: Any, max_evals: Any, target: Any, tol: Any) -> Limits:
+    max_iter = None
+    if isinstance(max_evals, Iterations):
+        max_iter, max_evals = count("maxiter", max_evals.max_iter), max_evals.max_evals
     if is_traced(max_evals):
         max_evals = jnp.asarray(max_evals).astype(counter)
     else:
@@ -36,7 +46,7 @@ def limits_for(n: int, dtype: Any, max_evals: Any, target: Any, tol: Any) -> Lim
     if tol is not None:
         require("tol", tol, lambda v: v.ndim == 0 and v >= 0, "a number of at least 0")
         tol = jnp.asarray(tol, dtype) if is_traced(tol) else dtype.type(tol)
-    return Limits(max_evals, _target(-np.inf if target is None else target, dtype), tol)
+    return Limits(max_evals, _target(-np.inf if target is None else target, dtype), tol, max_iter)
 
 
 def _target(target: Any, dtype: Any) -> Any:

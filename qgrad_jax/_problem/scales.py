@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.region import Region
 
 # A box this much wider than the start is taken to mean "anywhere", not to give the local scale.
@@ -20,34 +21,37 @@ class Box(NamedTuple):
     scale: Any
 
 
-def region_for(x: jax.Array, box: Box, layout: Layout, value_eps: float) -> Region:
-    lower, upper, scale = (None if v is None else jnp.asarray(v, x.dtype) for v in box)
-    size, nonzero = jnp.abs(x), x != 0
-    typical = jnp.sum(size / jnp.maximum(nonzero.sum(dtype=x.dtype), 1))
-    size = jnp.where(nonzero, size, jnp.where(typical > 0, typical, 1))
+@np.errstate(all="ignore")
+def region_for(x: Array, box: Box, layout: Layout, value_eps: float) -> Region:
+    xp = backend_of(x)
+    lower, upper, scale = (None if v is None else xp.asarray(v, x.dtype) for v in box)
+    size, nonzero = xp.abs(x), x != 0
+    typical = xp.sum(size / xp.maximum(nonzero.sum(dtype=x.dtype), 1))
+    size = xp.where(nonzero, size, xp.where(typical > 0, typical, 1))
     center, width, near = x, size, size
-    guessed, room = jnp.ones(len(x), bool), jnp.full_like(x, jnp.inf)
+    guessed, room = xp.ones(len(x), bool), xp.full_like(x, np.inf)
     if lower is not None and upper is not None:
         half, room = upper / 2 - lower / 2, upper - lower
-        guessed = ~jnp.isfinite(half)
-        center = jnp.where(guessed, x, lower / 2 + upper / 2)
-        width = jnp.where(guessed, size, half)
-        near = jnp.minimum(width, _DWARFING * jnp.maximum(size, 1))
+        guessed = ~xp.isfinite(half)
+        center = xp.where(guessed, x, lower / 2 + upper / 2)
+        width = xp.where(guessed, size, half)
+        near = xp.minimum(width, _DWARFING * xp.maximum(size, 1))
     if scale is not None:
-        given = ~jnp.isnan(scale)
-        center = jnp.where(given, x, center)
-        width = jnp.where(given, jnp.minimum(scale, room), width)
-        near, guessed = jnp.where(given, width, near), guessed & ~given
+        given = ~xp.isnan(scale)
+        center = xp.where(given, x, center)
+        width = xp.where(given, xp.minimum(scale, room), width)
+        near, guessed = xp.where(given, width, near), guessed & ~given
     return Region(
-        center, width, near, guessed, lower, upper, jnp.asarray(layout.eps, x.dtype), value_eps
+        center, width, near, guessed, lower, upper, xp.asarray(layout.eps, x.dtype), value_eps
     )
 
 
-def is_valid(x: jax.Array, box: Box) -> jax.Array:
+def is_valid(x: Array, box: Box) -> Array:
     """The checks that concrete input gets up front, for input that is traced."""
-    valid = jnp.isfinite(x)
+    xp = backend_of(x)
+    valid = xp.isfinite(x)
     if box.lower is not None:
         valid &= (box.lower.astype(x.dtype) <= x) & (x <= box.upper.astype(x.dtype))
     if box.scale is not None:
-        valid &= ~((box.scale <= 0) | jnp.isinf(box.scale))
+        valid &= ~((box.scale <= 0) | xp.isinf(box.scale))
     return valid.all()

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax import plots
+from qgrad_jax._api.figures import pyplot
 from qgrad_jax._calculus.transforms import q_derivative
-from qgrad_jax._drivers.result import Result
-from qgrad_jax._front.figures import pyplot
+from qgrad_jax._runs.result import Result
 from qgrad_jax._study.cases import CASES
 
 

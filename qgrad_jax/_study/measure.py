@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qgrad_jax._drivers.result import Result
-from qgrad_jax._front.minimize import minimize
+from qgrad_jax._api.minimize import minimize
 from qgrad_jax._methods.auto import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._methods.qgradient import QGradient
+from qgrad_jax._runs.result import Result
 from qgrad_jax._study.cases import MAX_EVALS, Case, start
 
 METHODS: dict[str, Callable[[Case], Method]] = {

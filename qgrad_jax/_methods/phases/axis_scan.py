@@ -2,36 +2,53 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from qgrad_jax._methods.phases.phase import Launch, Phase, Progress, slots, split_round, uniform
-from qgrad_jax._methods.protocol import Probes
+from qgrad_jax._arrays.backends import backend_of, select
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._arrays.vectors import rows
+from qgrad_jax._methods.phases.phase import (
+    Launch,
+    Phase,
+    Report,
+    center_and_sides,
+    draws_by_variable,
+    slots,
+)
 from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Probes, Request
 
-_PATIENCE = 6
-_SEPARABLE_PATIENCE = 120
+# The spacing of the minima along an axis is unknown. So one probe goes anywhere, or else makes a
+# short jump, and the other makes a middling one. Jumps are log-uniform: (longest, decades).
+_ANYWHERE_CHANCE = 0.6
+_SHORT_JUMP, _MIDDLING_JUMP = (0.1, 2.5), (0.3, 0.9)
+
+_OTHER_BASIN = 0.02
+"""A shorter jump, in spreads, only polishes, and a descent does that better."""
+_PATIENCE, _SEPARABLE_PATIENCE = 6, 120
+"""The sweeps, for each unit of effort, that it waits for a jump to another basin."""
 _ADDITIVE_TO = 1e-3
-_LONG_JUMP = 0.02
+"""The share of the probes' effects within which they must add up."""
 
 
 class ScanState(NamedTuple):
-    x: jax.Array
-    value: jax.Array
+    x: Array
+    value: Array
     """The best point so far."""
-    center: jax.Array
+    center: Array
     """The point to try next: every improving probe of the last sweep, taken at once."""
-    predicted: jax.Array
+    predicted: Array
     """Its value, if the probes' effects add up."""
-    allowance: jax.Array
+    allowance: Array
     """How far from `predicted` still counts as adding up."""
-    positions: jax.Array
-    spread: jax.Array
-    effort: jax.Array
-    sweep: jax.Array
-    idle: jax.Array
-    """Sweeps since a long jump paid."""
-    separable: jax.Array
+    positions: Array
+    spread: Array
+    effort: Array
+    sweep: Array
+    idle: Array
+    """Sweeps since a jump to another basin paid."""
+    separable: Array
 
 
 class AxisScan(Phase):
@@ -40,67 +57,67 @@ class AxisScan(Phase):
     along_axes = True
 
     def start(self, launch: Launch, region: Region) -> ScanState:
-        x, count = launch.x, jnp.zeros((), jnp.int32)
-        unknown = jnp.full((), jnp.inf, x.dtype)
+        xp, x = backend_of(launch.x), launch.x
+        unknown, count = xp.full((), np.inf, x.dtype), xp.zeros((), np.int32)
         return ScanState(
-            x,
-            unknown,
-            x,
-            unknown,
-            unknown,
-            jnp.stack([x, x]),
-            launch.spread,
-            launch.effort,
+            x=x,
+            value=unknown,
+            center=x,
+            predicted=unknown,
+            allowance=unknown,
+            positions=xp.zeros((2, len(x)), x.dtype),
+            spread=launch.spread,
+            effort=launch.effort,
             sweep=count,
             idle=count,
-            separable=jnp.zeros((), bool),
+            separable=xp.zeros((), bool),
         )
 
-    def ask(self, state: ScanState, region: Region, noise: jax.Array) -> tuple[ScanState, Probes]:
-        signed = 2 * uniform(noise[:3]) - 1
+    def ask(self, state: ScanState, region: Region, noise: Noise) -> tuple[ScanState, Request]:
+        xp, center = backend_of(state.x), state.center
+        first_draw, kind_draw, second_draw = draws_by_variable(noise.uniform, len(center))
 
-        def jump(draw: jax.Array, longest: float, decades: float) -> jax.Array:
-            return state.center + state.spread * jnp.sign(draw) * longest * 10 ** (
-                -decades * jnp.abs(draw)
-            )
+        def jump(draw: Array, longest: float, decades: float) -> Array:
+            length = longest * xp.exp(-decades * float(np.log(10)) * abs(2 * draw - 1))
+            return center + state.spread * xp.where(draw < 0.5, -length, length)
 
-        anywhere = jnp.where(region.guessed, state.center, region.center) + state.spread * signed[0]
-        first = jnp.where(signed[1] < 0.2, anywhere, jump(signed[0], 0.1, 2.5))
-        positions = region.clip(jnp.stack([first, jump(signed[2], 0.3, 0.9)]))
-        return state._replace(positions=positions), Probes(state.center, positions)
+        middle = xp.where(region.guessed, center, region.center)
+        anywhere = middle + state.spread * (2 * first_draw - 1)
+        first = xp.where(kind_draw < _ANYWHERE_CHANCE, anywhere, jump(first_draw, *_SHORT_JUMP))
+        positions = region.clip(rows(first, jump(second_draw, *_MIDDLING_JUMP)))
+        request = Request(center[None], Probes(center, positions), slots(center))
+        return state._replace(positions=positions), request
 
     def tell(
-        self, state: ScanState, region: Region, values: jax.Array, record: jax.Array
-    ) -> tuple[ScanState, Progress]:
-        center, sides = split_round(values)
-        lowest = sides.min(axis=0)
-        moved = jnp.where(sides[0] <= sides[1], state.positions[0], state.positions[1])
+        self, state: ScanState, region: Region, answer: Answer, record: Array
+    ) -> tuple[ScanState, Report]:
+        xp, (center, sides) = backend_of(state.x), center_and_sides(answer.values)
+        lowest = xp.minimum(sides[0], sides[1])
+        moved = xp.where(sides[0] <= sides[1], state.positions[0], state.positions[1])
         testing = state.sweep == 0
-        taken = jnp.where(testing, jnp.isfinite(lowest), lowest < center)
-        changes = jnp.where(taken, lowest - center, 0)
+        taken = select(testing, lowest < np.inf, lowest < center)
+        changes = xp.where(taken, lowest - center, 0)
         predicted = center + changes.sum()
 
-        axis = jnp.arange(len(moved)) == jnp.argmin(lowest)
-        seen = jnp.where(axis & (lowest < center), moved, state.center)
-        seen_value = jnp.minimum(center, lowest.min())
-        x = jnp.where(seen_value < state.value, seen, state.x)
-        value = jnp.minimum(seen_value, state.value)
+        best = answer.values.argmin()
+        seen = answer.request.at(best[None])[0], answer.values[best]
+        x, value = select(seen[1] < state.value, seen, (state.x, state.value))
         hopeful = testing | (predicted < value)
 
-        far = jnp.abs(moved - state.center) > _LONG_JUMP * state.spread
+        far = abs(moved - state.center) > _OTHER_BASIN * state.spread
         paid = (state.sweep > 1) & (center <= state.value) & (taken & far).any()
-        adds_up = jnp.abs(center - state.predicted) <= state.allowance
-        separable = jnp.where(state.sweep == 1, adds_up, state.separable)
-        idle = jnp.where(paid, 0, state.idle + 1)
-        done = idle >= state.effort * jnp.where(separable, _SEPARABLE_PATIENCE, _PATIENCE)
+        adds_up = abs(center - state.predicted) <= state.allowance
+        separable = select(state.sweep == 1, adds_up, state.separable)
+        idle = select(paid, xp.zeros_like(state.idle), state.idle + 1)
+        done = idle >= state.effort * select(separable, _SEPARABLE_PATIENCE, _PATIENCE)
         state = state._replace(
             x=x,
             value=value,
-            center=jnp.where(hopeful, jnp.where(taken, moved, state.center), x),
+            center=select(hopeful, xp.where(taken, moved, state.center), x),
             predicted=predicted,
-            allowance=_ADDITIVE_TO * jnp.abs(changes).sum(),
+            allowance=_ADDITIVE_TO * abs(changes).sum(),
             sweep=state.sweep + 1,
             idle=idle,
             separable=separable,
         )
-        return state, Progress(x, slots(len(x)), done, polish=value < record)
+        return state, Report(x, done, polish=value < record)

@@ -3,60 +3,90 @@
 The probes lie along the columns of a frame. Two-sided ones give a slope and a curvature for each,
 and the columns are rescaled to equal curvature, so that minus the slope is a Newton step. The
 change in slope since the last step then makes the direction conjugate to that step. Everything is
-measured in columns and in `unit`, so no scale of x or of the values enters.
+measured in columns and in that curvature, so no scale of x or of the values enters.
 """
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from qgrad_jax._arrays.vectors import select
-from qgrad_jax._methods.phases import line_search
-from qgrad_jax._methods.phases.phase import Launch, Phase, Progress, slots, split_round, uniform
+from qgrad_jax._arrays.backends import across_rows, backend_of, choose, cond, select
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._arrays.vectors import clip, norm
+from qgrad_jax._methods.phases import differences, line_search
+from qgrad_jax._methods.phases.phase import UNKNOWN, Launch, Phase, Report, center_and_sides, slots
 from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Request
 
-# Two-sided probes reach far, to average over ripples; one-sided ones are biased, so stay close.
-_TWO_SIDED_PER_STEP = 0.5
-_ONE_SIDED_PER_STEP = 0.025
+_JITTER = 0.3
+"""A fixed first distance could hit the period of ripples, and would make all runs alike."""
+_TRIALS_RESERVED = 4
+"""What a small budget keeps back from the first probes, for a line search."""
+_LEAST_COSINE = 1e-3
+"""Between a step and the change in slope. Below it the BFGS update is ill-conditioned."""
+
+# The next probe distance, as a share of the step. Two-sided probes reach far, to average over
+# ripples; one-sided ones are biased, so they stay close.
+_TWO_SIDED_PER_STEP, _ONE_SIDED_PER_STEP = 0.5, 0.025
 _TRUSTED_LENGTHS = (0.3, 3.0)
 """A line search that ends in this range confirms the curvatures, so one side will do."""
-_MAX_RESCALE = 1.5
-_MAX_FIRST_RESCALE = 1e4
-_BLIND_RESCALE = 3.0
-_ROUNDINGS_PER_UNIT = 300
-_MAX_STRIKES = 6
-_HOPELESS_ITERATIONS = 30
+_LINE_SHARE_OF_GAIN = 0.999
+"""With less, it was a probe that found the best point, and the line search has failed."""
+
+# The factors by which the probe distance may change in an iteration.
+_MIN_ZOOM, _MAX_ZOOM = 1 / 30, 2
+_MAX_ZOOM_AFTER_ONE_SIDE = _TWO_SIDED_PER_STEP / _ONE_SIDED_PER_STEP
+_ZOOM_AFTER_A_BETTER_PROBE, _ZOOM_AFTER_NO_GAIN = 0.5, 0.25
+_ZOOM_WHILE_LOST = 2 * differences.BLIND_RESCALE
+"""With no finite value, it outdoes the shrinking that failed probes bring."""
+
+# In roundings of the value: a real gain, a predicted gain worth trying for, and a usable curvature.
+_LEAST_GAIN, _LEAST_PREDICTED_GAIN, _LEAST_CURVATURE = 4, 100, 300
+
+# When to give up.
+_MAX_FAILURES, _FAILURES_KEPT = 6, 0.8
+"""Failed line searches, of which this share is kept after each success."""
+_HOPELESS_ITERATIONS, _PACE_KEPT = 30, 0.7
+"""It is dropped if its recent gains would not reach the record in this many iterations."""
+_MIN_ITERATIONS, _MAX_ITERATIONS, _MAX_ITERATIONS_PER_VARIABLE = 2, 500, 10
 
 
 class DescentState(NamedTuple):
-    x: jax.Array
+    x: Array
     """Unfolded: see `Region.fold`."""
-    value: jax.Array
-    frame: jax.Array
+    value: Array
+    frame: Array
     """The probe offsets: columns of a matrix, or its diagonal alone."""
-    unit: jax.Array
+    curvature: Array
     """The second difference expected along each column."""
-    slope: jax.Array
+    slope: Array
     """The first difference along each column."""
-    step: jax.Array
+    step: Array
     """In columns: the direction during a line search, then the step taken (or zero)."""
-    move: jax.Array
+    move: Array
     """That direction in x."""
-    rate: jax.Array
-    """The fall in value over `move` that the slope predicts."""
+    predicted_gain: Array
+    """The fall in value over `move`, by the slope."""
     line: line_search.Line
-    searching: jax.Array
-    two_sided: jax.Array
-    next_x: jax.Array
-    next_value: jax.Array
+    searching: Array
+    two_sided: Array
+    next_x: Array
+    next_value: Array
     """The best point seen since the probes began."""
-    iteration: jax.Array
-    strikes: jax.Array
-    """A fading count of failed line searches."""
-    pace: jax.Array
+    iteration: Array
+    failures: Array
+    pace: Array
     """A fading maximum of the gain in one iteration."""
+
+
+def within_budget(n: int, budget: Array) -> Array:
+    """The mask of the first probes: one side, or a part of one, if both would leave no step."""
+    xp = backend_of(budget)
+    affordable = budget - xp.minimum(_TRIALS_RESERVED, (budget + 1) // 3)
+    index = xp.arange(2 * n + 1, dtype=budget.dtype)
+    return (index > 0) & (index <= xp.where(affordable >= 2 * n, 2 * n, xp.minimum(affordable, n)))
 
 
 class Descent(Phase):
@@ -64,191 +94,170 @@ class Descent(Phase):
     remembers_curvature: ClassVar[bool]
 
     @abstractmethod
-    def _frame(self, spread: jax.Array) -> jax.Array: ...
+    def _frame(self, spread: Array) -> Array: ...
 
     @abstractmethod
-    def _request(self, center: jax.Array, frame: jax.Array, region: Region) -> Any: ...
+    def _probe(self, center: Array, frame: Array, region: Region) -> Request: ...
 
     @abstractmethod
-    def _in_x(self, frame: jax.Array, step: jax.Array) -> jax.Array: ...
+    def _try(self, point: Array) -> Request:
+        """A request of the same shape, with `point` as its centre."""
 
     @abstractmethod
-    def _lengths(self, frame: jax.Array, reach: jax.Array) -> jax.Array:
+    def _in_x(self, frame: Array, step: Array) -> Array: ...
+
+    @abstractmethod
+    def _lengths(self, frame: Array, reach: Array) -> Array:
         """The length of each column, relative to `reach`."""
 
     @abstractmethod
     def _conjugate(
-        self, frame: jax.Array, slope: jax.Array, step: jax.Array, pull: jax.Array
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        self, frame: Array, slope: Array, step: Array, pull: Array
+    ) -> tuple[Array, Array, Array]:
         """The new frame, slope and uphill direction, for the BFGS factor `I + step pull^T`."""
 
     def start(self, launch: Launch, region: Region) -> DescentState:
-        x = region.unfold(launch.x)
-        zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+        xp, x = backend_of(launch.x), region.unfold(launch.x)
+        zeros, zero = xp.zeros_like(x), xp.zeros((), x.dtype)
         return DescentState(
             x=x,
-            value=zero + jnp.inf,
-            frame=self._frame(launch.spread),
-            unit=zero + 1,
+            value=launch.value,
+            frame=self._frame(launch.spread * (1 + _JITTER * (2 * launch.uniform - 1))),
+            curvature=zero,
             slope=zeros,
             step=zeros,
             move=zeros,
-            rate=zero,
-            line=line_search.start(x.dtype),
-            searching=jnp.zeros((), bool),
-            two_sided=jnp.ones((), bool),
+            predicted_gain=zero,
+            line=line_search.start(x),
+            searching=xp.zeros((), bool),
+            two_sided=xp.ones((), bool),
             next_x=x,
-            next_value=zero + jnp.inf,
-            iteration=jnp.zeros((), jnp.int32),
-            strikes=zero,
+            next_value=zero,
+            iteration=xp.zeros((), np.int32),
+            failures=zero,
             pace=zero,
         )
 
     def ask(
-        self, state: DescentState, region: Region, noise: jax.Array
-    ) -> tuple[DescentState, Any]:
-        # A fixed first distance could hit the period of ripples, and would make all runs alike.
-        jitter = jnp.where(
-            (state.iteration == 0) & ~state.searching, 0.7 + 0.6 * uniform(noise[0]), 1
+        self, state: DescentState, region: Region, noise: Noise
+    ) -> tuple[DescentState, Request]:
+        request = cond(
+            state.searching,
+            lambda: self._try(region.fold(_trial(state))),
+            lambda: self._probe(state.x, state.frame, region),
         )
-        state = state._replace(frame=state.frame * jnp.broadcast_to(jitter, state.frame.shape))
-        center = jnp.where(state.searching, _trial(state), state.x)
-        return state, self._request(center, state.frame, region)
+        probing, unknown = ~state.searching, state.value == UNKNOWN
+        wanted = slots(state.x, state.searching | unknown, probing, probing & state.two_sided)
+        return state, request._replace(wanted=wanted)
 
     def tell(
-        self, state: DescentState, region: Region, values: jax.Array, record: jax.Array
-    ) -> tuple[DescentState, Progress]:
-        no = jnp.zeros((), bool)
-        state, done = jax.lax.cond(
+        self, state: DescentState, region: Region, answer: Answer, record: Array
+    ) -> tuple[DescentState, Report]:
+        state, done = cond(
             state.searching,
-            lambda: self._read_trial(state, region, values[0], record),
-            lambda: (self._read_probes(state, region, values), no),
+            lambda: self._read_trial(state, region, answer.values[0], record),
+            lambda: (self._read_probes(state, region, answer), np.False_),
         )
-        probing = ~state.searching
-        used = slots(len(state.x), state.searching, probing, probing & state.two_sided)
-        return state, Progress(region.fold(state.x), used, done, polish=no)
+        return state, Report(answer.request.points[0], done, polish=np.False_)
 
-    def _read_probes(self, state: DescentState, region: Region, values: jax.Array) -> DescentState:
-        n, reach = len(state.x), region.reach(state.x)
-        center, sides = split_round(values)
-        value = jnp.where(state.iteration == 0, center, state.value)
-        slope, unit, scale = _measure(state, region, value, sides)
-        scale = jnp.minimum(scale, 1 / self._lengths(state.frame, reach))
+    def _read_probes(self, state: DescentState, region: Region, answer: Answer) -> DescentState:
+        """Rescale and turn the frame, and aim a line search."""
+        xp, n, reach = backend_of(state.x), len(state.x), region.reach(state.x)
+        center, sides = center_and_sides(answer.values)
+        center_probed, probed = center_and_sides(answer.request.wanted)
+        value = select(center_probed, center, state.value)
+        slope, curvature, scale = differences.measure(
+            value, sides, probed, state.curvature, state.iteration == 0, region.value_eps
+        )
+        scale = xp.minimum(scale, 1 / self._lengths(state.frame, reach))
 
-        step, change = state.step / scale, (slope - state.slope) / unit * scale
-        along, length = jnp.sum(step * change), jnp.linalg.norm(step)
-        convex = along > 1e-3 * length * jnp.linalg.norm(change)
-        pull = jnp.where(convex, step / (length * jnp.sqrt(along)) - change / along, 0)
-        frame = state.frame * jnp.broadcast_to(scale, state.frame.shape)
-        frame, relative, uphill = self._conjugate(frame, slope / unit * scale, step, pull)
+        step, change = state.step / scale, (slope - state.slope) / curvature * scale
+        along, length = (step * change).sum(), norm(step)
+        convex = along > _LEAST_COSINE * length * norm(change)
+        pull = xp.where(convex, step / (length * xp.sqrt(along)) - change / along, 0)
+        frame = state.frame * across_rows(scale, state.frame)
+        frame, relative, uphill = self._conjugate(frame, slope / curvature * scale, step, pull)
         move = -self._in_x(frame, uphill)
-        shrink = 1 / jnp.maximum(1, jnp.max(jnp.abs(move) / reach))
+        shrink = 1 / xp.maximum(1, (abs(move) / reach).max())
 
-        best = jnp.argmin(sides)
-        taken = (jnp.arange(n) == best % n) & (sides.min() < value)
-        to_best_probe = jnp.where(taken, jnp.where(best < n, 1, -1), 0).astype(value.dtype)
+        best, lowest = sides.argmin(), sides.min()
+        taken = (xp.arange(n) == best % n) & (lowest < value)
+        to_best_probe = xp.where(taken, choose(best < n, 1, -1), 0).astype(value.dtype)
         return state._replace(
             value=value,
             frame=frame,
-            unit=unit,
-            slope=relative * unit,
+            curvature=curvature,
+            slope=relative * curvature,
             step=-uphill * shrink,
-            move=jnp.where(jnp.isfinite(move * shrink), move * shrink, 0),
-            rate=jnp.sum(relative * uphill) * shrink * unit,
-            line=line_search.start(value.dtype),
-            searching=jnp.ones((), bool),
+            move=xp.where(xp.isfinite(move * shrink), move * shrink, 0),
+            predicted_gain=(relative * uphill).sum() * shrink * curvature,
+            searching=xp.ones((), bool),
             next_x=state.x + self._in_x(state.frame, to_best_probe),
-            next_value=jnp.minimum(sides.min(), value),
+            next_value=xp.minimum(lowest, value),
         )
 
     def _read_trial(
-        self, state: DescentState, region: Region, value: jax.Array, record: jax.Array
-    ) -> tuple[DescentState, jax.Array]:
-        height = (value - state.value) / state.rate
+        self, state: DescentState, region: Region, value: Array, record: Array
+    ) -> tuple[DescentState, Array]:
+        xp, height = backend_of(value), (value - state.value) / state.predicted_gain
         line, over = line_search.advance(state.line, height, self.line_tolerance)
-        state = state._replace(
-            line=line,
-            next_x=jnp.where(value < state.next_value, _trial(state), state.next_x),
-            next_value=jnp.minimum(value, state.next_value),
+        next_x, next_value = select(
+            value < state.next_value, (_trial(state), value), (state.next_x, state.next_value)
         )
-        over |= ~(state.rate > 0) | ~jnp.isfinite(line.trial)
-        moved, done = self._conclude(state, region, record)
-        return select(over, moved, state), over & done
+        state = state._replace(line=line, next_x=next_x, next_value=next_value)
+        over |= ~(state.predicted_gain > 0) | ~xp.isfinite(line.trial)
+        return cond(over, lambda: self._move(state, region, record), lambda: (state, np.False_))
 
-    def _conclude(
-        self, state: DescentState, region: Region, record: jax.Array
-    ) -> tuple[DescentState, jax.Array]:
-        """Move to the best point of the iteration, and set the next probe distance."""
-        n, (length, height) = len(state.x), state.line.best
-        rounding = region.value_eps * jnp.abs(state.next_value)
-        gain = jnp.where(jnp.isfinite(state.value), state.value - state.next_value, 0)
-        gained = gain > 4 * rounding
-        success = gained & (-height * state.rate >= 0.999 * gain)  # Else a probe did better.
-        step = jnp.where(success, length * state.step, 0)
+    def _move(
+        self, state: DescentState, region: Region, record: Array
+    ) -> tuple[DescentState, Array]:
+        """Go to the best point of the iteration, and set the next probe distance."""
+        xp, (length, height) = backend_of(state.x), state.line.best
+        rounding = region.value_eps * abs(state.next_value)
+        gain = choose(state.value < np.inf, state.value - state.next_value, 0)
+        gained = gain > _LEAST_GAIN * rounding
+        success = gained & (-height * state.predicted_gain >= _LINE_SHARE_OF_GAIN * gain)
+        step = xp.where(success, length * state.step, 0)
         trusted = success & (length >= _TRUSTED_LENGTHS[0]) & (length <= _TRUSTED_LENGTHS[1])
         two_sided = ~(trusted & (state.iteration > 0) & self.remembers_curvature)
 
-        wanted = (
-            jnp.linalg.norm(step)
-            / n**0.5
-            * jnp.where(two_sided, _TWO_SIDED_PER_STEP, _ONE_SIDED_PER_STEP)
-        )
-        zoom = jnp.clip(wanted, 1 / 30, jnp.where(state.two_sided, 2, 20))
-        zoom = jnp.where(success, zoom, jnp.where(gained, 0.5, 0.25))
-        zoom = jnp.maximum(
-            zoom, jnp.minimum(jnp.sqrt(_ROUNDINGS_PER_UNIT * rounding / state.unit), 2)
-        )
-        zoom = jnp.where(jnp.isfinite(state.next_value), zoom, 2 * _BLIND_RESCALE)
+        per_step = choose(two_sided, _TWO_SIDED_PER_STEP, _ONE_SIDED_PER_STEP)
+        most = choose(state.two_sided, _MAX_ZOOM, _MAX_ZOOM_AFTER_ONE_SIDE)
+        following = clip(norm(step) / len(step) ** 0.5 * per_step, _MIN_ZOOM, most)
+        retreat = choose(gained, _ZOOM_AFTER_A_BETTER_PROBE, _ZOOM_AFTER_NO_GAIN)
+        resolvable = xp.minimum(xp.sqrt(_LEAST_CURVATURE * rounding / state.curvature), _MAX_ZOOM)
+        zoom = xp.maximum(choose(success, following, retreat), resolvable)
+        zoom = choose(state.next_value < np.inf, zoom, _ZOOM_WHILE_LOST)
 
         moved = state._replace(
             x=state.next_x,
             value=state.next_value,
             frame=state.frame * zoom,
-            unit=state.unit * zoom**2,
+            curvature=state.curvature * zoom**2,
             slope=state.slope * zoom,
             step=step / zoom,
-            line=line_search.start(step.dtype),  # A flat line's heights are NaN.
-            searching=jnp.zeros((), bool),
+            line=line_search.start(step),
+            searching=xp.zeros((), bool),
             two_sided=two_sided,
             iteration=state.iteration + 1,
-            strikes=jnp.where(success, 0.8 * state.strikes, state.strikes + 1),
-            pace=jnp.maximum(gain, 0.7 * state.pace),
+            failures=choose(success, _FAILURES_KEPT * state.failures, state.failures + 1),
+            pace=xp.maximum(gain, _PACE_KEPT * state.pace),
         )
-        hopeless = _HOPELESS_ITERATIONS * moved.pace < moved.value - record
-        exhausted = ~success & (state.rate > 0) & (state.rate <= 100 * rounding)
-        # Towards a minimum at 0 the floats would go on resolving steps for ever.
-        vanishing = success & jnp.all(jnp.abs(state.move) <= region.eps**2 * region.reach(state.x))
-        done = (state.iteration >= 2) & (hopeless | exhausted)
-        return moved, done | vanishing | (moved.strikes > _MAX_STRIKES) | (
-            state.iteration > 500 + 10 * n
-        )
+        return moved, _is_done(moved, region, success, rounding, record)
 
 
-def _trial(state: DescentState) -> jax.Array:
+def _trial(state: DescentState) -> Array:
     return state.x + state.line.trial * state.move
 
 
-def _measure(
-    state: DescentState, region: Region, value: jax.Array, sides: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """First differences, the typical second difference, and the rescaling to that."""
-    tiny = float(jnp.finfo(sides.dtype).tiny)
-    ahead, behind = sides - value
-    behind = jnp.where(state.two_sided, behind, state.unit - ahead)
-    finite = jnp.isfinite(ahead) & jnp.isfinite(behind)
-    # Beside a failed probe, slope only away from the failure.
-    lone = jnp.where(jnp.isfinite(ahead), jnp.minimum(ahead, 0), -jnp.minimum(behind, 0))
-    slope = jnp.where(finite, ahead / 2 - behind / 2, jnp.where(jnp.isfinite(lone), lone, 0))
-
-    bend = jnp.abs(ahead + behind)
-    rounding = 8 * region.value_eps * (jnp.abs(value) + jnp.abs(ahead) + jnp.abs(behind))
-    resolved = finite & (bend > rounding + tiny)
-    mean_log = jnp.sum(jnp.log(jnp.where(resolved, bend, 1))) / jnp.sum(resolved, dtype=bend.dtype)
-    unit = jnp.where(resolved.any(), jnp.exp(mean_log), jnp.max(jnp.abs(slope)) / 1e3 + tiny)
-    limit = jnp.where(state.iteration == 0, _MAX_FIRST_RESCALE, _MAX_RESCALE)
-    blind = jnp.where(finite, _BLIND_RESCALE, 1 / _BLIND_RESCALE)
-    return (
-        slope,
-        unit,
-        jnp.where(resolved, jnp.clip(jnp.sqrt(unit / bend), 1 / limit, limit), blind),
-    )
+def _is_done(
+    state: DescentState, region: Region, success: Array, rounding: Array, record: Array
+) -> Array:
+    hopeless = _HOPELESS_ITERATIONS * state.pace < state.value - record
+    predicted = state.predicted_gain
+    exhausted = ~success & (predicted > 0) & (predicted <= _LEAST_PREDICTED_GAIN * rounding)
+    # Towards a minimum at 0 the floats would go on resolving steps for ever.
+    vanishing = success & (abs(state.move) <= region.eps**2 * region.reach(state.x)).all()
+    too_long = state.iteration > _MAX_ITERATIONS + _MAX_ITERATIONS_PER_VARIABLE * len(state.x)
+    stuck = (state.iteration > _MIN_ITERATIONS) & (hopeless | exhausted)
+    return stuck | vanishing | too_long | (state.failures > _MAX_FAILURES)

@@ -1,46 +1,63 @@
 """Two-sided probes in random orthogonal frames, weighted by rank, under a learned metric.
 
-For rugged and ill-conditioned objectives. A generation has `effort` frames, one a round. The
+For rugged and ill-conditioned objectives. A generation has `effort` frames, one a request. The
 step-size control and the rank-one update follow CMA-ES; see also `generation`.
 """
 
+from functools import cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy.fft import dct
 
-from qgrad_jax._arrays.vectors import matmul
+from qgrad_jax._arrays.backends import backend_of, cond, select, with_row
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._arrays.vectors import matmul, matvec, norm
 from qgrad_jax._methods.phases import trend
 from qgrad_jax._methods.phases.generation import most_frames, rates_for, weigh
-from qgrad_jax._methods.phases.phase import Launch, Phase, Progress, around, slots, split_round
+from qgrad_jax._methods.phases.phase import (
+    Launch,
+    Phase,
+    Report,
+    around,
+    center_and_sides,
+    draws_by_variable,
+    slots,
+)
 from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Request
 
 _MAX_EXTENT = 1e3
+"""A distribution this many times wider than the problem is running away."""
+_LEAST_HEIGHT = 8
+"""Values within this many roundings of each other cannot be ranked."""
+_LONGEST_EVOLUTION_PATH = 3
+"""In its expected squared length. A longer one comes from too small a step, not from a valley."""
+_LEAST_WINDOW, _WINDOW_PER_VARIABLE = 15, 4
+"""The generations over which progress is judged: about the time that the metric takes to learn."""
 
 
-class Cloud(NamedTuple):
-    """The distribution of the probes, which changes once a generation."""
+class Distribution(NamedTuple):
+    """Of the probes. It changes once a generation."""
 
-    x: jax.Array
-    metric: jax.Array
+    mean: Array
+    metric: Array
     """Takes a standard normal draw to an offset in x."""
-    path: jax.Array
-    drift: jax.Array
+    step_size_path: Array
+    evolution_path: Array
     """Two fading sums of the steps: one sets the size of the metric, the other stretches it."""
     trend: trend.Trend
 
 
 class FramesState(NamedTuple):
-    cloud: Cloud
-    axes: jax.Array
-    frames: jax.Array
-    filled: jax.Array
-    center_value: jax.Array
-    draws: jax.Array
-    values: jax.Array
-    excess: jax.Array
+    distribution: Distribution
+    axes: Array
+    frames: Array
+    filled: Array
+    mean_value: Array
+    draws: Array
+    values: Array
+    excess: Array
     """The squared distance from each probe to the box. These three have a row for each frame."""
 
 
@@ -48,107 +65,110 @@ class RotatingFrames(Phase):
     along_axes = False
 
     def start(self, launch: Launch, region: Region) -> FramesState:
-        x, n = launch.x, len(launch.x)
-        most, zeros = most_frames(n), jnp.zeros_like(x)
+        xp, x, n = backend_of(launch.x), launch.x, len(launch.x)
+        most, zeros = most_frames(n), xp.zeros_like(x)
         return FramesState(
-            cloud=Cloud(x, jnp.diag(launch.spread), zeros, zeros, trend.start(x.dtype)),
-            axes=jnp.eye(n, dtype=x.dtype),
-            frames=jnp.minimum(launch.effort, most),
-            filled=jnp.zeros((), jnp.int32),
-            center_value=jnp.zeros((), x.dtype),
-            draws=jnp.zeros((most, n, n), x.dtype),
-            values=jnp.full((most, 2, n), jnp.inf, x.dtype),
-            excess=jnp.zeros((most, 2, n), x.dtype),
+            distribution=Distribution(x, xp.diag(launch.spread), zeros, zeros, trend.start(x)),
+            axes=xp.asarray(np.eye(n, dtype=x.dtype)),
+            frames=xp.minimum(launch.effort, most),
+            filled=xp.zeros((), np.int32),
+            mean_value=xp.zeros((), x.dtype),
+            draws=xp.zeros((most, n, n), x.dtype),
+            values=xp.full((most, 2, n), np.inf, x.dtype),
+            excess=xp.zeros((most, 2, n), x.dtype),
         )
 
-    def ask(
-        self, state: FramesState, region: Region, noise: jax.Array
-    ) -> tuple[FramesState, jax.Array]:
-        axes, cloud = _turn(state.axes, noise), state.cloud
-        draws = axes * _radii(noise[2])[:, None]
-        points = around(cloud.x, matmul(draws, cloud.metric.T))
+    def ask(self, state: FramesState, region: Region, noise: Noise) -> tuple[FramesState, Request]:
+        mean, metric = state.distribution.mean, state.distribution.metric
+        signs, mirror, lengths = draws_by_variable(noise.normal, len(mean))
+        axes = _turn(state.axes, signs, mirror)
+        draws = axes * _radii(lengths)[:, None]
+        points = around(mean, matmul(draws, metric.T))
         inside = region.clip(points)
-        state = state._replace(axes=axes, draws=state.draws.at[state.filled].set(draws))
+        state = state._replace(axes=axes, draws=with_row(state.draws, state.filled, draws))
         if region.bounded:
-            excess = jnp.sum(((points - inside) / region.reach(cloud.x)[None]) ** 2, axis=1)
-            state = state._replace(excess=state.excess.at[state.filled].set(split_round(excess)[1]))
-        return state, inside
+            excess = (((points - inside) / region.reach(mean)[None]) ** 2).sum(axis=1)
+            excess = with_row(state.excess, state.filled, center_and_sides(excess)[1])
+            state = state._replace(excess=excess)
+        return state, Request(inside, wanted=slots(mean, center=state.filled == 0))
 
     def tell(
-        self, state: FramesState, region: Region, values: jax.Array, record: jax.Array
-    ) -> tuple[FramesState, Progress]:
-        center, sides = split_round(values)
+        self, state: FramesState, region: Region, answer: Answer, record: Array
+    ) -> tuple[FramesState, Report]:
+        center, sides = center_and_sides(answer.values)
         state = state._replace(
-            values=state.values.at[state.filled].set(sides),
-            center_value=jnp.where(state.filled == 0, center, state.center_value),
+            values=with_row(state.values, state.filled, sides),
+            mean_value=select(state.filled == 0, center, state.mean_value),
             filled=(state.filled + 1) % state.frames,
         )
-        complete = state.filled == 0
-        cloud, done = jax.lax.cond(
-            complete,
+        distribution, done = cond(
+            state.filled == 0,
             lambda: _adapt(state, region, record),
-            lambda: (state.cloud, jnp.zeros((), bool)),
+            lambda: (state.distribution, np.False_),
         )
-        used = slots(len(cloud.x), center=complete)
-        progress = Progress(region.clip(cloud.x), used, done, polish=state.center_value < record)
-        return state._replace(cloud=cloud), progress
+        report = Report(region.clip(distribution.mean), done, polish=state.mean_value < record)
+        return state._replace(distribution=distribution), report
 
 
-def _turn(axes: jax.Array, noise: jax.Array) -> jax.Array:
+@cache
+def _cosine_transform(n: int) -> np.ndarray:
+    """The orthogonal matrix of the DCT-IV."""
+    halves = np.arange(n) + 0.5
+    return np.sqrt(2 / n) * np.cos(np.pi / n * np.outer(halves, halves))
+
+
+def _turn(axes: Array, signs: Array, mirror: Array) -> Array:
     """A fresh orthogonal frame from the last, by sign flips, a cosine transform and a reflection.
 
     It takes O(n) draws and no factorization, which an accelerator would do one run at a time.
     """
-    mixer = dct(np.eye(len(axes)), type=4, norm="ortho").astype(axes.dtype)
-    mixed, normal = matmul(mixer, jnp.where(noise[0, :, None] < 0, -axes, axes)), noise[1]
-    return mixed - jnp.outer(
-        normal, 2 * jnp.sum(mixed * normal[:, None], axis=0) / jnp.sum(normal**2)
-    )
+    flipped = backend_of(axes).where(signs[:, None] < 0, -axes, axes)
+    mixed = matmul(_cosine_transform(len(axes)).astype(axes.dtype, copy=False), flipped)
+    overlap = 2 * (mixed * mirror[:, None]).sum(axis=0) / (mirror**2).sum()
+    return mixed - mirror[:, None] * overlap[None]
 
 
-def _radii(noise: jax.Array) -> jax.Array:
+def _radii(normal: Array) -> Array:
     """The lengths of n-dimensional normal draws, by Wilson and Hilferty's approximation."""
-    variance = 2 / (9 * len(noise))
-    root = jnp.maximum(1 - variance + variance**0.5 * noise, 0.1)
-    return jnp.sqrt(len(noise) * root**3)
+    xp, variance = backend_of(normal), 2 / (9 * len(normal))
+    root = xp.maximum(1 - variance + variance**0.5 * normal, 0.1)
+    return xp.sqrt(len(normal) * root**3)
 
 
-def _penalized(state: FramesState, region: Region) -> jax.Array:
+def _penalized(state: FramesState, region: Region) -> Array:
     """Probes outside the box were evaluated on it; charge them for the distance."""
     if not region.bounded:
         return state.values
-    first, cloud = state.values[0], state.cloud
-    variation = jnp.sum(jnp.where(jnp.isfinite(first), first - first.min(), 0) / first.size)
-    variance = jnp.sum((cloud.metric / region.reach(cloud.x)[:, None]) ** 2)
-    return state.values + jnp.where(state.excess > 0, variation * (state.excess / variance), 0)
+    xp, first, (mean, metric, *_) = backend_of(state.values), state.values[0], state.distribution
+    variation = (xp.where(xp.isfinite(first), first - first.min(), 0) / first.size).sum()
+    variance = ((metric / region.reach(mean)[:, None]) ** 2).sum()
+    return state.values + xp.where(state.excess > 0, variation * (state.excess / variance), 0)
 
 
-def _adapt(state: FramesState, region: Region, record: jax.Array) -> tuple[Cloud, jax.Array]:
-    """Move and reshape the cloud after a generation. Also says whether to stop."""
-    cloud, values = state.cloud, _penalized(state, region)
-    n, dtype = len(cloud.x), cloud.x.dtype
-    rates, lowest = rates_for(n, state.frames, dtype), jnp.minimum(values.min(), state.center_value)
+def _adapt(state: FramesState, region: Region, record: Array) -> tuple[Distribution, Array]:
+    """Move and reshape the distribution after a generation. Also says whether to stop."""
+    old, values = state.distribution, _penalized(state, region)
+    xp, n, dtype = backend_of(values), len(old.mean), values.dtype
+    rates, lowest = rates_for(old.mean, state.frames), xp.minimum(values.min(), state.mean_value)
     step, stretch, height = weigh(state.draws, values, state.frames, lowest, rates)
 
-    def fade(total: jax.Array, rate: jax.Array | float) -> jax.Array:
-        return (1 - rate) * total + jnp.sqrt(rate * (2 - rate) * rates.mass) * step
+    def fade(path: Array, rate: Array | float) -> Array:
+        return (1 - rate) * path + xp.sqrt(rate * (2 - rate) * rates.mass) * step
 
-    path, drift, identity = (
-        fade(cloud.path, rates.path),
-        fade(cloud.drift, 4 / (n + 4)),
-        jnp.eye(n, dtype=dtype),
-    )
-    along_drift = jnp.outer(drift, drift) / jnp.maximum(1, jnp.sum(drift**2) / (3 * n))
-    stretch += rates.rank_one / 2 * (along_drift - identity)
-    pace = jnp.linalg.norm(path) / (n**0.5 * (1 - 0.25 / n)) - 1
-    growth = jnp.exp(jnp.minimum(rates.path / rates.damping * pace, 1))
+    step_size_path = fade(old.step_size_path, rates.path)
+    path, identity = fade(old.evolution_path, 4 / (n + 4)), np.eye(n, dtype=dtype)
+    overshoot = xp.maximum(1, (path**2).sum() / (_LONGEST_EVOLUTION_PATH * n))
+    stretch += rates.rank_one / 2 * (path[:, None] * path[None] / overshoot - identity)
+    expected_length = n**0.5 * (1 - 0.25 / n)
+    pace = norm(step_size_path) / expected_length - 1
+    growth = xp.exp(xp.minimum(rates.path / rates.damping * pace, 1))
     # Three terms of the matrix exponential: positive definite, and close, as `stretch` is small.
-    metric = growth * matmul(cloud.metric, identity + stretch + matmul(stretch, stretch) / 2)
-    x = cloud.x + jnp.sum(cloud.metric * step[None], axis=1)
+    metric = growth * matmul(old.metric, identity + stretch + matmul(stretch, stretch) / 2)
+    mean = old.mean + matvec(old.metric, step)
 
-    window = 15 + 4 * n / state.frames.astype(dtype)
-    followed, stalled = trend.follow(cloud.trend, lowest + height, height, record, window)
-    flat = ~(height > 8 * region.value_eps * jnp.abs(lowest))
-    extent = jnp.max(jnp.abs(metric) / region.reach(x)[:, None])
-    sized = (extent > jnp.min(region.eps) ** 2) & (extent < _MAX_EXTENT)
-    return Cloud(x, metric, path, drift, followed), stalled | flat | ~sized
+    window = _LEAST_WINDOW + _WINDOW_PER_VARIABLE * n / state.frames.astype(dtype)
+    followed, stalled = trend.follow(old.trend, lowest + height, height, record, window)
+    flat = ~(height > _LEAST_HEIGHT * region.value_eps * abs(lowest))
+    extent = (abs(metric) / region.reach(mean)[:, None]).max()
+    sized = (extent > region.eps.min() ** 2) & (extent < _MAX_EXTENT)
+    return Distribution(mean, metric, step_size_path, path, followed), stalled | flat | ~sized

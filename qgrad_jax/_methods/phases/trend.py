@@ -1,46 +1,45 @@
 """Tells from a noisy sequence of levels when a search has stopped paying."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
+
+from qgrad_jax._arrays.backends import backend_of, choose, select
+from qgrad_jax._arrays.types import Array
 
 _MAX_WINDOWS = 10
+"""By then a descent from where it has got to is quicker."""
 _MAX_SETBACKS = 2
-_HOPELESS_WINDOWS = 20
-_HOPELESS_SPREADS = 1e3
+"""One window that is no lower than the last may be chance."""
+_HOPELESS_WINDOWS, _HOPELESS_SPREADS = 20, 1e3
+"""It is dropped if the record lies this many windows' falls, or spreads of the values, below."""
 
 
 class Trend(NamedTuple):
-    total: jax.Array
-    seen: jax.Array
+    total: Array
+    seen: Array
     """The sum and number of the levels in this window."""
-    previous: jax.Array
+    previous: Array
     """Their mean in the last window."""
-    setbacks: jax.Array
-    windows: jax.Array
+    setbacks: Array
+    windows: Array
 
 
-def start(dtype: Any) -> Trend:
-    zero = jnp.zeros((), dtype)
-    return Trend(zero, zero, zero + jnp.inf, zero, zero)
+def start(like: Array) -> Trend:
+    zero = backend_of(like).zeros((), like.dtype)
+    return Trend(zero, zero, zero + np.inf, zero, zero)
 
 
 def follow(
-    trend: Trend, level: jax.Array, spread: jax.Array, record: jax.Array, window: jax.Array
-) -> tuple[Trend, jax.Array]:
+    trend: Trend, level: Array, spread: Array, record: Array, window: Array
+) -> tuple[Trend, Array]:
     """Take in a level, and say whether to give up: stalled, too slow, or far from `record`."""
-    total, count = trend.total + level, trend.seen + 1
+    xp, total, count = backend_of(level), trend.total + level, trend.seen + 1
     full, mean, gap = count >= window, total / count, level - record
-    fall = trend.previous - mean
-    trend = Trend(
-        total=jnp.where(full, 0, total),
-        seen=jnp.where(full, 0, count),
-        previous=jnp.where(full, mean, trend.previous),
-        setbacks=jnp.where(full, jnp.where(fall > 0, 0, trend.setbacks + 1), trend.setbacks),
-        windows=jnp.where(full, trend.windows + 1, trend.windows),
-    )
+    fall, zero = trend.previous - mean, xp.zeros_like(level)
+    closed = Trend(zero, zero, mean, choose(fall > 0, 0, trend.setbacks + 1), trend.windows + 1)
+    trend = select(full, closed, trend._replace(total=total, seen=count))
     hopeless = (_HOPELESS_SPREADS * spread < gap) | (
-        full & (_HOPELESS_WINDOWS * jnp.maximum(fall, spread) < gap)
+        full & (_HOPELESS_WINDOWS * xp.maximum(fall, spread) < gap)
     )
     return trend, hopeless | (trend.setbacks >= _MAX_SETBACKS) | (trend.windows >= _MAX_WINDOWS)

@@ -2,24 +2,32 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
+from qgrad_jax._arrays.backends import backend_of
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._arrays.vectors import clip, rows
 from qgrad_jax._calculus.secants import divide_or_zero
-from qgrad_jax._methods.phases.phase import Launch, Phase, Progress, slots, split_round, uniform
-from qgrad_jax._methods.protocol import Probes
+from qgrad_jax._methods.phases.phase import Launch, Phase, Report, center_and_sides, slots
 from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Probes, Request
 
 _SWEEPS = 15
+"""For each unit of effort. The ripples average out as the square root of this."""
+_MAX_SHARE_OF_BOX = 0.4
+"""Wider probes would nearly all lie on the bounds, and so always meet the same ripple."""
+_LEAST_ROOM = 0.25
+"""With less room on one side, in spreads, both probes go on the other."""
 
 
 class VertexState(NamedTuple):
-    x: jax.Array
-    spread: jax.Array
-    positions: jax.Array
-    curvature: jax.Array
+    x: Array
+    spread: Array
+    positions: Array
+    curvature: Array
     """The running sum, in units of `spread`."""
-    sweeps_left: jax.Array
+    sweeps_left: Array
 
 
 class WideVertex(Phase):
@@ -28,40 +36,35 @@ class WideVertex(Phase):
     along_axes = True
 
     def start(self, launch: Launch, region: Region) -> VertexState:
-        spread = launch.spread
+        xp, x, spread = backend_of(launch.x), launch.x, launch.spread
         if region.bounded:
-            spread = jnp.minimum(spread, 0.4 * region.upper - 0.4 * region.lower)
-        positions = jnp.stack([launch.x, launch.x])
-        return VertexState(launch.x, spread, positions, 0 * spread, _SWEEPS * launch.effort)
+            widest = _MAX_SHARE_OF_BOX * region.upper - _MAX_SHARE_OF_BOX * region.lower
+            spread = xp.minimum(spread, widest)
+        positions = xp.zeros((2, len(x)), x.dtype)
+        return VertexState(x, spread, positions, xp.zeros_like(x), _SWEEPS * launch.effort)
 
-    def ask(
-        self, state: VertexState, region: Region, noise: jax.Array
-    ) -> tuple[VertexState, Probes]:
+    def ask(self, state: VertexState, region: Region, noise: Noise) -> tuple[VertexState, Request]:
+        xp, x, room = backend_of(state.x), state.x, _LEAST_ROOM * state.spread
         # A fixed distance could hit the period of the ripples.
-        distance = state.spread * (0.5 + uniform(noise[0]))
-        ahead, behind = region.clip(jnp.stack([state.x + distance, state.x - distance]))
-        # Close to a face, both probes go on the side with room.
-        cramped = state.spread / 4
-        positions = jnp.stack(
-            [
-                jnp.where(ahead - state.x < cramped, (state.x + behind) / 2, ahead),
-                jnp.where(state.x - behind < cramped, (state.x + ahead) / 2, behind),
-            ]
+        distance = state.spread * (0.5 + noise.uniform[: len(x)])
+        ahead, behind = region.clip(x + distance), region.clip(x - distance)
+        positions = rows(
+            xp.where(ahead - x < room, (x + behind) / 2, ahead),
+            xp.where(x - behind < room, (x + ahead) / 2, behind),
         )
-        return state._replace(positions=positions), Probes(state.x, positions)
+        return state._replace(positions=positions), Request(x[None], Probes(x, positions), slots(x))
 
     def tell(
-        self, state: VertexState, region: Region, values: jax.Array, record: jax.Array
-    ) -> tuple[VertexState, Progress]:
-        center, sides = split_round(values)
+        self, state: VertexState, region: Region, answer: Answer, record: Array
+    ) -> tuple[VertexState, Report]:
+        xp, (center, sides) = backend_of(state.x), center_and_sides(answer.values)
         offsets = divide_or_zero(state.positions - state.x[None], state.spread[None])
         ahead, behind = divide_or_zero(sides - center, offsets)
         bend = 2 * divide_or_zero(ahead - behind, offsets[0] - offsets[1])
         slope = ahead - bend * offsets[0] / 2
-        usable = jnp.isfinite(slope)
-        curvature = state.curvature + jnp.where(usable, jnp.abs(bend), 0)
-        step = jnp.clip(divide_or_zero(jnp.where(usable, -slope, 0), curvature), -1, 1)
-        x = region.clip(state.x + step * state.spread)
-        left = state.sweeps_left - 1
+        usable = xp.isfinite(slope)
+        curvature = state.curvature + xp.where(usable, abs(bend), 0)
+        step = clip(divide_or_zero(xp.where(usable, -slope, 0), curvature), -1, 1)
+        x, left = region.clip(state.x + step * state.spread), state.sweeps_left - 1
         state = state._replace(x=x, curvature=curvature, sweeps_left=left)
-        return state, Progress(x, slots(len(x)), done=left <= 0, polish=jnp.ones((), bool))
+        return state, Report(x, done=left <= 0, polish=np.True_)

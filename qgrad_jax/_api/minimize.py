@@ -1,0 +1,244 @@
+"""`minimize`: chooses the loop that suits the objective, and sets it going."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qgrad_jax._api.keywords import with_keyword_advice
+from qgrad_jax._arrays.checks import as_args, is_array, is_staging, is_traced, leaves_of, require
+from qgrad_jax._arrays.guards import Guards, unguarded
+from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.partition import Partition
+from qgrad_jax._arrays.types import (
+    Args,
+    Devices,
+    FilePath,
+    Key,
+    Objective,
+    PerVariable,
+    Scalar,
+    StartSampler,
+    Variables,
+)
+from qgrad_jax._compiled_loop.batch import Batch, compiled_limits, placement_for
+from qgrad_jax._compiled_loop.engine import CompiledEngine
+from qgrad_jax._compiled_loop.whole import run_whole
+from qgrad_jax._host_loop.engine import EveryIteration, HostEngine
+from qgrad_jax._host_loop.evaluations import HostObjective
+from qgrad_jax._host_loop.exchange import Exchange, host_limits
+from qgrad_jax._host_loop.workers import Workers
+from qgrad_jax._methods.auto import Auto
+from qgrad_jax._methods.protocol import Method
+from qgrad_jax._probing.tracing import trace
+from qgrad_jax._problem.problem import Problem
+from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.history import history_size
+from qgrad_jax._runs.result import Result, result_of
+from qgrad_jax._runs.status import Status
+from qgrad_jax._supervision import progress_bar
+from qgrad_jax._supervision.checkpoint import Checkpoint
+from qgrad_jax._supervision.engine import Engine
+from qgrad_jax._supervision.supervisor import Supervisor
+
+
+@with_keyword_advice
+def minimize(
+    fun: Objective,
+    x0: Variables | None = None,
+    *,
+    args: Args = (),
+    has_aux: bool = False,
+    init: StartSampler | None = None,
+    starts: Variables | None = None,
+    lower: PerVariable | None = None,
+    upper: PerVariable | None = None,
+    scale: PerVariable | None = None,
+    method: Method | None = None,
+    key: Key = 0,
+    runs: int | None = None,
+    max_evals: Scalar | None = None,
+    target: Scalar | None = None,
+    tol: Scalar | None = None,
+    max_time: float | None = None,
+    host: bool = False,
+    vectorized: bool = False,
+    executor: Executor | None = None,
+    eval_timeout: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool | None = None,
+    history: bool | int | None = None,
+    checkpoint: FilePath | None = None,
+    devices: Devices | None = None,
+) -> Result:
+    """Search for the global minimum of `fun(x, *args)`.
+
+    It works inside `jit` and `vmap`, except with the options that need Python between iterations:
+    `host`, `max_time`, `callback` and `checkpoint`.
+
+    Args:
+        fun: Returns one real number. NaN and infinities count as failed evaluations. As with
+            `jax.jit`, it is traced once, so pass data that changes through `args`.
+        x0: The start: a number, an array or a pytree. With finite bounds it may be left out.
+        args: Further arguments of `fun`. New values of the same shapes need no compilation.
+        has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point.
+        init: A function from a key to a start, which gives each run its own. It overrides the
+            values of `x0`.
+        starts: Known starts, like `x0` with one more leading axis, for one run each. They too
+            override the values of `x0`, which may be left out.
+        lower: A scalar or like `x0`. `None` or `-inf` leaves a side open.
+        upper: Likewise. `fun` never sees a point outside the bounds.
+        scale: The half-width worth searching about the start, a scalar or like `x0`. By default it
+            comes from the bounds, else from the size of `x0`. `QGradient` ignores it.
+        method: `Auto()` by default.
+        key: An int, a typed key or a legacy key.
+        runs: The number of independent runs.
+        max_evals: The budget of each run. By default 10,000 n, up to a million, but at least 200 n.
+            `QGradient` stops when its next iteration would not fit.
+        target: Stop a run once its value is at most this.
+        tol: Stop a run once it has improved by no more than this for a whole round of restarts, or
+            (except with `QGradient`) for 1,000 n evaluations.
+        max_time: Stop after about this many seconds, compilation included.
+        host: `fun` is any Python function, and gets NumPy float64 values.
+        vectorized: `fun` takes a batch, with a row for each point. Implies `host`.
+        executor: A `concurrent.futures` executor for the evaluations. Implies `host`.
+        eval_timeout: With an executor, the seconds after which a call of `fun` counts as failed.
+            The search goes on, but that worker stays busy until the call returns.
+        callback: Called now and then with the `Result` so far. Returning `True` or raising
+            `StopIteration` stops the search.
+        progress: Show a bar on stderr; by default, if that is a terminal.
+        history: `True` for a `History` of 256 samples, or the number of samples.
+        checkpoint: A file to save to, and to resume from if it exists. Resuming evaluates each
+            run's best point once more, to check that the objective is the same.
+        devices: A list of devices, or a count, to spread the runs over. By default all of them;
+            but under a trace or `jax.set_mesh`, no sharding.
+
+    Returns:
+        The best run, with all runs under `.runs`. After Ctrl-C, the best so far. If `fun` raises on
+        the host, its exception carries the result so far as `qgrad_result`.
+
+    Examples:
+        >>> result = qg.minimize(qg.functions.rosenbrock, jnp.zeros(4), target=1e-8)
+        >>> result.message
+        'The target was reached.'
+    """
+    began = time.monotonic()
+    args, host = as_args(args), bool(host or vectorized or executor is not None)
+    _check_long_run_options(fun, max_time, callback, executor, eval_timeout)
+    if isinstance(executor, ProcessPoolExecutor):
+        executor.submit(int)  # A forking pool must start before JAX's threads do.
+    with unguarded() as guards:
+        problem = Problem.of(
+            x0,
+            init=init,
+            starts=starts,
+            lower=lower,
+            upper=upper,
+            scale=scale,
+            key=key,
+            runs=runs,
+            host=host,
+        )
+        method = Auto() if method is None else method
+        search = Search.of(
+            problem, method, max_evals=max_evals, target=target, tol=tol, history=history
+        )
+        traced = is_staging() or search.is_traced or is_traced(leaves_of(args))
+        if host:
+            _refuse_if(traced, host=True)
+            limits = host_limits(search)
+        else:
+            # A checkpoint is checked against the objective as it is now, globals included.
+            fresh = checkpoint is not None
+            program, data = trace(fun, problem.layout, args, fresh=fresh, has_aux=has_aux)
+            limits = compiled_limits(search, program)
+            traced |= is_traced(data)
+            _refuse_if(traced, max_time=max_time, callback=callback, checkpoint=checkpoint)
+        file = None if checkpoint is None else Checkpoint(checkpoint, search, args)
+        saved = None if file is None else file.read()
+        report = partial(result_of, search, limits.max_evals)
+
+        engine: Engine
+        if host:
+            workers = None if executor is None else Workers(executor, eval_timeout)
+            engine = HostEngine(
+                Exchange(search, saved),
+                HostObjective(fun if workers else guards.around(fun), args, vectorized, has_aux),
+                workers,
+                every_batch=isinstance(callback, EveryIteration),
+            )
+        else:
+            debug_nans = bool(guards.debug_nans) and not traced
+            batch = Batch(
+                program,
+                data,
+                search,
+                placement_for(program, devices, problem.runs, traced),
+                history=history_size(search, None if saved is None else saved.outcome.history),
+                debug_nans=debug_nans,
+                traced=traced,
+            )
+            if traced:
+                outcome = run_whole(batch, limits)
+                return batch.with_aux(report(outcome, Status.RUNNING), outcome)
+            on_nan = partial(_raise_at_nan, fun, args, problem.layout)
+            engine = CompiledEngine(batch, limits, saved, on_nan if debug_nans else None)
+        shown = progress_bar.is_wanted(progress) and engine.placement.leads
+        bar = progress_bar.ProgressBar(int(limits.max_evals)) if shown else None
+        callback = None if callback is None else guards.around(callback)
+        resumed = saved is not None
+        result = Supervisor(
+            engine, problem, report, max_time, callback, bar, file, resumed, began
+        ).run()
+        return result if host else _on_device(result)
+
+
+def _on_device(result: Result) -> Result:
+    def fits(leaf: Any) -> bool:  # An aux may hold text, and constants that JAX would narrow.
+        numeric = is_array(leaf) and hasattr(leaf, "dtype")
+        return numeric and jax.dtypes.canonicalize_dtype(leaf.dtype, True) == leaf.dtype
+
+    parts = Partition.of(result, fits)
+    arrays, others = parts.split(result)
+    return parts.join(jax.device_put(arrays), others)
+
+
+def _raise_at_nan(fun: Objective, args: tuple[Any, ...], layout: Layout, x: np.ndarray) -> None:
+    """Evaluate it one operation at a time, so that JAX can point at the user's own line."""
+    point = layout.unflatten(jnp.asarray(x))
+    args = jax.tree.map(lambda a: jnp.asarray(a) if is_array(a) and np.ndim(a) else a, args)
+    Guards(debug_nans=True).around(fun)(point, *args)
+    raise FloatingPointError(f"invalid value (nan) returned by the objective at {point}")
+
+
+def _check_long_run_options(
+    fun: Any, max_time: Any, callback: Any, executor: Any, eval_timeout: Any
+) -> None:
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of x, but got {fun!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, but got {callback!r}.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"executor must be a concurrent.futures executor, but got {executor!r}.")
+    for name, seconds in (("max_time", max_time), ("eval_timeout", eval_timeout)):
+        if seconds is not None:
+            require(name, seconds, lambda v: v.ndim == 0 and v > 0, "a positive number of seconds")
+    if eval_timeout is not None and executor is None:
+        raise ValueError(
+            "eval_timeout needs an executor, since a call in this thread cannot be left behind. "
+            "Pass executor=concurrent.futures.ThreadPoolExecutor(4), for instance."
+        )
+
+
+def _refuse_if(traced: bool, **given: Any) -> None:
+    for name, value in given.items():
+        if traced and value is not None:
+            raise ValueError(
+                f"{name} needs Python between iterations, so it cannot be used inside jit or vmap. "
+                "Call minimize outside the transformation; runs=N gives a batch."
+            )

@@ -1,0 +1,234 @@
+"""q-gradients as Optax transformations."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from qgrad_jax._arrays import draws
+from qgrad_jax._arrays.checks import count, refuse_varying, require, require_positive
+from qgrad_jax._arrays.guards import transfers_allowed
+from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.partition import Partition
+from qgrad_jax._arrays.returns import value_and_aux
+from qgrad_jax._arrays.sharding import sharded_like
+from qgrad_jax._arrays.types import Key, Objective, Scalar
+from qgrad_jax._arrays.vectors import unit_vector
+from qgrad_jax._calculus.estimate import Estimator, estimate
+from qgrad_jax._methods.qgradient import check_parameters
+from qgrad_jax._probing.tracing import trace
+
+_CALL = "optimizer.update(updates, state, params, value_fn=loss_fn)"
+
+
+class ProbeState(NamedTuple):
+    """Its field names are its own, so that `optax.tree.get` finds other states' unambiguously."""
+
+    probe_key: jax.Array
+    probe_step: jax.Array
+    probe_lift: jax.Array
+
+
+def replace_with_q_gradient(
+    sigma: optax.ScalarOrSchedule,
+    key: Key,
+    value_fn: Objective | None = None,
+    *,
+    two_sided: bool = False,
+    mask: Any = None,
+    max_probes: int | None = None,
+    typical_size: Scalar = 1.0,
+    structure: str = "auto",
+    has_aux: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Replace the incoming updates with the q-gradient of `value_fn` at `params`.
+
+    Each step draws offsets `h_i ~ N(0, sigma)` and returns the slopes
+    `(f(params + h_i e_i) - f(params)) / h_i`. It never differentiates, so the incoming updates may
+    be zeros. Put it first in a chain, and outside `masked`, `partition`, `MultiSteps` and
+    `apply_if_finite`. Extra arguments of `update` go to `value_fn` if its signature names them.
+
+    Args:
+        sigma: The spread of the probes, in units of the parameters: a number or a schedule.
+        key: An int, a typed key or a legacy key.
+        value_fn: The loss, `value_fn(params, **extra)`. One passed to `update` takes precedence.
+        two_sided: Probe at plus and minus each offset.
+        mask: Booleans in a prefix of the parameters' tree, or a function that returns them. Leaves
+            marked False keep their incoming update and cost no evaluations.
+        max_probes: At most this many probes a step, on random coordinates. The slopes are scaled
+            so that their expectation is that of the full estimate.
+        typical_size: No offset is below `sqrt(eps) * max(|x_i|, typical_size)` (the cube root if
+            two-sided), so a vanishing `sigma` gives a finite-difference gradient, not noise.
+            Lower it if the parameters are far smaller than 1.
+        structure: `"auto"` or `"dense"`, as in `q_grad`.
+        has_aux: `value_fn` returns `(loss, aux)`. The aux is ignored.
+
+    Examples:
+        >>> optimizer = optax.chain(qg.replace_with_q_gradient(0.5, key=0), optax.sgd(0.1))
+        >>> params = jnp.array([1.0, 2.0])
+        >>> state = optimizer.init(params)
+        >>> updates, state = optimizer.update(0 * params, state, params, value_fn=jnp.sum)
+        >>> bool(jnp.allclose(updates, -0.1, atol=1e-4))
+        True
+    """
+    if not callable(sigma):
+        require(
+            "sigma",
+            sigma,
+            lambda v: v.ndim == 0 and 0 <= v < float("inf"),
+            "a schedule or a number of at least 0",
+        )
+    require_positive("typical_size", typical_size)
+    coordinates = None
+    if max_probes is not None:
+        coordinates = count("max_probes", max_probes) // (2 if two_sided else 1)
+        if coordinates == 0:
+            raise ValueError("max_probes must be at least 2 when two_sided, but got 1.")
+    estimator = Estimator(two_sided, coordinates)
+    return _replacing(sigma, key, value_fn, estimator, mask, typical_size, structure, has_aux)
+
+
+def q_gradient_descent(
+    sigma0: Scalar,
+    alpha0: Scalar,
+    beta: Scalar,
+    key: Key,
+    value_fn: Objective | None = None,
+    two_sided: bool = False,
+    has_aux: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's method as an Optax chain: q-gradient, normalization, and a cooling step length.
+
+    With the same key it follows `QGradient(sigma0, alpha0, beta, two_sided)` step for step, as
+    long as the objective is finite. With `has_aux`, `value_fn` returns `(loss, aux)`.
+    """
+    check_parameters(sigma0, alpha0, beta)
+
+    def cooling(first: Any) -> optax.Schedule:
+        return lambda step: first * beta ** jnp.asarray(step, float)
+
+    estimator = Estimator(two_sided, None, direction_only=True)
+    chain = optax.chain(
+        _replacing(cooling(sigma0), key, value_fn, estimator, None, None, "auto", has_aux),
+        optax.stateless(lambda updates, params: _normalized(updates)),
+        optax.scale_by_learning_rate(cooling(alpha0)),
+    )
+    return optax.GradientTransformationExtraArgs(*map(transfers_allowed(), chain))
+
+
+@jax.jit
+def _normalized(updates: Any) -> Any:
+    layout = Layout.of(updates)
+    direction = layout.unflatten(unit_vector(layout.flatten(updates, layout.dtype)))
+    return sharded_like(optax.tree.cast_like(direction, updates), updates)
+
+
+@dataclass(frozen=True)
+class _Reassembly:
+    """Calls the loss on the probed leaves and the others. Hashable, so its trace is reused."""
+
+    parts: Partition
+    has_aux: bool
+
+    def __call__(
+        self, loss: Callable[..., Any], chosen: list[Any], others: list[Any], extra: Any
+    ) -> Any:
+        return value_and_aux(loss(self.parts.join(chosen, others), **extra), self.has_aux)[0]
+
+
+def _replacing(
+    sigma: Any,
+    key: Key,
+    bound_value_fn: Objective | None,
+    estimator: Estimator,
+    mask: Any,
+    typical_size: Scalar,
+    structure: str,
+    has_aux: bool,
+) -> optax.GradientTransformationExtraArgs:
+    raw_key = draws.key_data(key)
+
+    @transfers_allowed()
+    def init(params: Any) -> ProbeState:
+        _refuse_masked_nodes(params)
+        first_run = jnp.asarray(draws.fold_in(raw_key, 0))
+        return ProbeState(first_run, jnp.zeros((), jnp.int32), jnp.ones((), jnp.float32))
+
+    @transfers_allowed()
+    def update(
+        updates: Any, state: Any, params: Any = None, *, value_fn: Any = None, **extra: Any
+    ) -> tuple[Any, ProbeState]:
+        loss = bound_value_fn if value_fn is None else value_fn
+        if params is None:
+            raise ValueError(f"A q-gradient is taken at params, so pass them: {_CALL}")
+        if loss is None:
+            raise ValueError(
+                f"A q-gradient needs the loss as value_fn. Call {_CALL}, or bind it with "
+                "qg.replace_with_q_gradient(sigma, key, value_fn=loss_fn)."
+            )
+        _refuse_masked_nodes(params)
+        refuse_varying(params, state)
+        parts = Partition(jax.tree.structure(params), _probed(mask, params))
+        chosen, others = parts.split(params)
+        following = state._replace(probe_step=optax.safe_increment(state.probe_step))
+        if not any(leaf.size for leaf in map(jnp.asarray, chosen)):
+            return updates, following
+        args, call = (others, _named_by(loss, extra)), _Reassembly(parts, bool(has_aux))
+        layout = Layout.of(chosen, "params")
+        program, data = trace(loss, layout, args, structure, call, fresh=True, like=chosen)
+        spread = sigma(state.probe_step) if callable(sigma) else sigma
+        kept = parts.split(updates)[1] if others else []
+        inputs = chosen, spread, typical_size, *state, data
+        estimated, lift = program.run(estimator, partial(estimate, estimator=estimator), *inputs)
+        return parts.join(estimated, kept), following._replace(probe_lift=lift)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _probed(mask: Any, params: Any) -> tuple[bool, ...]:
+    """For each leaf, whether it is a float that the mask selects."""
+    # A mask built from an Equinox model is a tree of booleans, and callable too.
+    if callable(mask) and all(map(callable, jax.tree.leaves(mask))):
+        mask = mask(params)
+    try:
+        flags = jax.tree.map(
+            lambda flag, part: jax.tree.map(lambda _: bool(flag), part),
+            True if mask is None else mask,
+            params,
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"mask must be Python booleans in a prefix of the tree of params: {error}"
+        ) from None
+    return tuple(
+        flag
+        and (isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating))
+        for flag, leaf in zip(jax.tree.leaves(flags), jax.tree.leaves(params), strict=True)
+    )
+
+
+def _named_by(loss: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    if not extra:
+        return {}
+    parameters = list(inspect.signature(loss).parameters.values())[1:]
+    names = {parameter.name for parameter in parameters}
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        names |= extra.keys() - {"value", "grad"}  # Those two are meant for line searches.
+    return {name: value for name, value in extra.items() if name in names}
+
+
+def _refuse_masked_nodes(params: Any) -> None:
+    def is_hole(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    if any(map(is_hole, jax.tree.leaves(params, is_leaf=is_hole))):
+        raise ValueError(
+            "Inside optax.masked or optax.partition, value_fn would get parameters with holes. "
+            "Put the q-gradient first and give it the mask: optax.chain("
+            "qg.replace_with_q_gradient(sigma, key, mask=mask), optax.partition(...))."
+        )

@@ -1,0 +1,140 @@
+"""Ask and tell, for people who own the loop."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qgrad_jax._api.keywords import with_keyword_advice
+from qgrad_jax._arrays.guards import unguarded
+from qgrad_jax._arrays.returns import vector_of
+from qgrad_jax._arrays.types import (
+    Array,
+    FilePath,
+    Key,
+    PerVariable,
+    Scalar,
+    StartSampler,
+    Variables,
+)
+from qgrad_jax._host_loop.exchange import Exchange
+from qgrad_jax._methods.auto import Auto
+from qgrad_jax._methods.protocol import Method
+from qgrad_jax._problem.problem import Problem
+from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.result import Result, result_of
+from qgrad_jax._runs.snapshot import Asked, Snapshot
+from qgrad_jax._runs.status import Status
+from qgrad_jax._supervision.checkpoint import Checkpoint
+
+
+class Optimizer:
+    """The search of `minimize(..., host=True)`, with the evaluations left to you.
+
+    The arguments are those of `minimize`. With `checkpoint`, it resumes from that file if it
+    exists, and saves to it after every `ask` and `tell`. It can also be copied and pickled, but
+    only a checkpoint is sure to open in a later release. It never sees the objective, so it cannot
+    tell if that has changed since the checkpoint.
+
+    Examples:
+        >>> optimizer = qg.Optimizer([3.0, 3.0], target=1e-12)
+        >>> while not optimizer.done:
+        ...     points = optimizer.ask()
+        ...     optimizer.tell(((points - 0.5) ** 2).sum(axis=1))
+        >>> optimizer.result.x.round(4).tolist()
+        [0.5, 0.5]
+    """
+
+    @with_keyword_advice
+    @unguarded()
+    def __init__(
+        self,
+        x0: Variables | None = None,
+        *,
+        init: StartSampler | None = None,
+        starts: Variables | None = None,
+        lower: PerVariable | None = None,
+        upper: PerVariable | None = None,
+        scale: PerVariable | None = None,
+        method: Method | None = None,
+        key: Key = 0,
+        runs: int | None = None,
+        max_evals: Scalar | None = None,
+        target: Scalar | None = None,
+        tol: Scalar | None = None,
+        history: bool | int | None = None,
+        checkpoint: FilePath | None = None,
+    ) -> None:
+        problem = Problem.of(
+            x0,
+            init=init,
+            starts=starts,
+            lower=lower,
+            upper=upper,
+            scale=scale,
+            key=key,
+            runs=runs,
+            host=True,
+        )
+        method = Auto() if method is None else method
+        self._search = Search.of(
+            problem, method, max_evals=max_evals, target=target, tol=tol, history=history
+        )
+        self._file = None if checkpoint is None else Checkpoint(checkpoint, self._search)
+        saved = None if self._file is None else self._file.read()
+        self._exchange = exchange = Exchange(self._search, saved)
+        self._asked: Asked | None = None
+        self._orphaned: Snapshot | None = None
+        """A saved search that had asked for points which the method is no longer waiting for."""
+        if saved is not None and saved.asked is not None and not exchange.finished:
+            self._asked = exchange.asked()
+            if exchange.restarted or not np.array_equal(self._asked.runs, saved.asked.runs):
+                self._asked, self._orphaned = saved.asked, saved
+
+    @property
+    def done(self) -> bool:
+        """Whether every run has stopped."""
+        return self._exchange.finished
+
+    @property
+    @unguarded()
+    def result(self) -> Result:
+        """The result so far."""
+        budget = self._exchange.limits.max_evals
+        return result_of(self._search, budget, self._exchange.outcome(), Status.RUNNING)
+
+    @unguarded()
+    def ask(self) -> Variables:
+        """The points to evaluate: NumPy float64, like `x0` with one more leading axis.
+
+        Their number varies from call to call. Until `tell`, asking again gives the same points.
+        """
+        if self.done:
+            raise RuntimeError(
+                f"The search is over, so there is nothing to ask. {self.result.message} "
+                "Check `done` before `ask`."
+            )
+        asked = self._asked = self._asked or self._exchange.asked()
+        self._write(self._file)
+        return self._search.problem.layout.unflatten(asked.points)
+
+    @unguarded()
+    def tell(self, values: Array | Sequence[Scalar]) -> None:
+        """Give one value for each point of the last `ask`, in order; NaN for a failed one."""
+        if self._asked is None:
+            raise RuntimeError("There are no points waiting for values; call ask before each tell.")
+        rows = vector_of(values, len(self._asked.runs), "The values given to tell")[:, None]
+        if self._orphaned is None:
+            exchange = self._exchange.after(rows)
+        else:
+            exchange = Exchange(self._search, self._orphaned.after(rows))
+        self._exchange, self._asked, self._orphaned = exchange, None, None
+        self._write(self._file)
+
+    @unguarded()
+    def save(self, path: FilePath) -> None:
+        """Write a checkpoint now. To resume, repeat the arguments and add `checkpoint=path`."""
+        self._write(Checkpoint(path, self._search))
+
+    def _write(self, file: Checkpoint | None) -> None:
+        if file is not None:
+            file.write(self._orphaned or self._exchange.snapshot()._replace(asked=self._asked))

@@ -1,0 +1,144 @@
+"""The pure core, for people who write their own loop."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qgrad_jax._arrays import draws
+from qgrad_jax._arrays.checks import as_args
+from qgrad_jax._arrays.guards import unguarded
+from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.types import Args, Key, Objective, PerVariable, Variables
+from qgrad_jax._compiled_loop.iteration import iterate
+from qgrad_jax._methods.auto import Auto
+from qgrad_jax._methods.protocol import Method
+from qgrad_jax._probing.program import Data, Program
+from qgrad_jax._probing.tracing import trace
+from qgrad_jax._problem.problem import Problem
+from qgrad_jax._problem.scales import Box
+from qgrad_jax._problem.search import Search, check_method
+from qgrad_jax._runs import run as runs
+from qgrad_jax._runs.run import Run, Setup
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class State:
+    """A search between two steps: a pytree that `jit`, `vmap`, `scan` and `grad` go through."""
+
+    _run: Run
+    _layout: Layout = field(metadata={"static": True})
+
+    @property
+    @unguarded()
+    def x(self) -> Variables:
+        """Where the search is now, shaped like `x0`."""
+        return self._layout.unflatten(runs.position(self._run))
+
+    @property
+    @unguarded()
+    def best_x(self) -> Variables:
+        """The best point so far."""
+        return self._layout.unflatten(self._run.outcome.best_x)
+
+    @property
+    def best_fun(self) -> jax.Array:
+        """The value there; `inf` until one is finite."""
+        return self._run.outcome.best_fun
+
+    @property
+    def nfev(self) -> jax.Array:
+        """The evaluations so far."""
+        return self._run.outcome.nfev
+
+    @property
+    def nit(self) -> jax.Array:
+        """The steps so far."""
+        return self._run.outcome.nit
+
+    def __repr__(self) -> str:
+        return f"State(x={self.x}, best_fun={self.best_fun}, nfev={self.nfev})"
+
+
+class StepInfo(NamedTuple):
+    """What one step did.
+
+    Attributes:
+        fun: The lowest value among the step's points; for `QGradient`, at the new iterate.
+        nfev: The evaluations that the step took.
+    """
+
+    fun: jax.Array
+    nfev: jax.Array
+
+
+@unguarded()
+def init(
+    method: Method,
+    fun: Objective,
+    x0: Variables,
+    key: Key,
+    args: Args = (),
+    lower: PerVariable | None = None,
+    upper: PerVariable | None = None,
+    scale: PerVariable | None = None,
+) -> State:
+    """Evaluate `fun` at `x0` and return the first `State`. The arguments are those of `minimize`.
+
+    Steps from here draw the same numbers as the first run of `minimize` with this key.
+    """
+    problem = Problem.of(x0, lower=lower, upper=upper, scale=scale, key=key)
+    search = Search.of(problem, Auto() if method is None else method)
+    program, data = trace(fun, problem.layout, as_args(args))
+    setup = Setup(problem.layout, search.subspace, search.traits, program.value_eps)
+    inputs = search.method, problem.starts[0], problem.box, problem.key, data
+    run = program.run(("init", setup), partial(_init, setup=setup), *inputs)
+    return State(run, problem.layout)
+
+
+@unguarded()
+def step(method: Method, fun: Objective, state: State, args: Args = ()) -> tuple[State, StepInfo]:
+    """Take one iteration. It is pure, and never stops by itself.
+
+    The state remembers values of `fun`, so `args` should describe the same objective throughout.
+
+    Examples:
+        >>> method = qg.QGradient(sigma0=1.0, alpha0=0.5, beta=0.9)
+        >>> state = qg.init(method, qg.functions.ackley, jnp.ones(3), key=0)
+        >>> state, info = qg.step(method, qg.functions.ackley, state)
+        >>> int(state.nfev)
+        5
+    """
+    method = check_method(Auto() if method is None else method)
+    if len({jax.tree.structure(method), jax.tree.structure(state._run.method)}) > 1:
+        raise ValueError(
+            f"This state was started by another kind of method than {method!r}; call init with it."
+        )
+    program, data = trace(fun, state._layout, as_args(args))
+    run, info = program.run("step", _step, method, state._run, data)
+    return State(run, state._layout), info
+
+
+def _init(
+    program: Program,
+    method: Method,
+    x: jax.Array,
+    box: Box,
+    key: jax.Array,
+    data: Data,
+    *,
+    setup: Setup,
+) -> Run:
+    x, seed = x.astype(program.dtype), runs.seeds(setup, draws.fold_in(key, 0), program.dtype)
+    unlimited = jnp.asarray(jnp.iinfo(jnp.int32).max, int)
+    return runs.start(setup, method, x, program.evaluation(x, data), box, seed, unlimited)
+
+
+def _step(program: Program, method: Method, run: Run, data: Data) -> tuple[Run, StepInfo]:
+    method = jax.tree.map(lambda leaf: jnp.asarray(leaf, program.dtype), method)
+    noise = draws.noise(run.key, run.outcome.nit, run.setup.traits.draws, program.dtype)
+    moved, _, lowest = iterate(program, run._replace(method=method), noise, data)
+    return moved, StepInfo(lowest, moved.outcome.nfev - run.outcome.nfev)

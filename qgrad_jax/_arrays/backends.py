@@ -1,0 +1,90 @@
+"""Lets one piece of code run in JAX, to be compiled, and in NumPy, which needs no compilation.
+
+Each function goes by the type of its first argument. NumPy takes only the branch that it needs.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qgrad_jax._arrays.types import Array
+
+T = TypeVar("T")
+
+_CONCRETE = (np.generic, np.ndarray, bool)
+
+
+def backend_of(array: Any) -> Any:
+    """`numpy` or `jax.numpy`."""
+    return np if isinstance(array, _CONCRETE) else jnp
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees, for a scalar condition."""
+    if isinstance(condition, _CONCRETE):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`where` for floating scalars, either of which may be a Python number."""
+    if isinstance(condition, _CONCRETE):
+        return np.float64(if_true if condition else if_false)
+    return jnp.where(condition, if_true, if_false)
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if isinstance(condition, _CONCRETE):
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, if_true, if_false)
+
+
+def switch(index: Any, branch: Callable[[int], T], count: int) -> T:
+    """`branch(index)`, which gets the index as a Python int."""
+    if isinstance(index, _CONCRETE):
+        return branch(int(index))
+    return jax.lax.switch(index, [lambda each=each: branch(each) for each in range(count)])
+
+
+def fori_loop(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+    if not isinstance(count, _CONCRETE):
+        return jax.lax.fori_loop(0, count, body, carry)
+    for index in range(int(count)):
+        carry = body(index, carry)
+    return carry
+
+
+def with_row(array: Array, index: Any, row: Any) -> Array:
+    """A copy of `array` with one row replaced."""
+    if not isinstance(array, np.ndarray):
+        return jax.lax.dynamic_update_index_in_dim(
+            array, row, index, 0, allow_negative_indices=False
+        )
+    array = array.copy()
+    array[index] = row
+    return array
+
+
+def with_rows(arrays: Sequence[Array], indices: Array, rows: Sequence[Array], mask: Array) -> Any:
+    """Copies of `arrays` with the rows in `mask` written at `indices`. Of rivals, the last wins."""
+    if isinstance(indices, np.ndarray):
+        copies = [np.array(array) for array in arrays]
+        for copy, new in zip(copies, rows, strict=True):
+            copy[indices[mask]] = new[mask]
+        return copies
+    # An accelerator would mix the rows of rivals.
+    size, order = len(arrays[0]), jnp.arange(len(indices), dtype=jnp.int32)
+    last = jnp.full(size, -1, jnp.int32).at[indices].max(jnp.where(mask, order, -1))
+    indices = jnp.where(last[indices] == order, indices, size)
+    return [
+        jnp.asarray(array).at[indices].set(new, mode="drop")
+        for array, new in zip(arrays, rows, strict=True)
+    ]
+
+
+def across_rows(vector: Array, matrix: Array) -> Array:
+    """`vector`, with the leading axes that `jax_numpy_rank_promotion="raise"` asks for."""
+    return vector if vector.ndim == matrix.ndim else vector[(None,) * (matrix.ndim - vector.ndim)]

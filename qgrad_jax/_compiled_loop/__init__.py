@@ -1,0 +1,1 @@
+"""The loop for JAX objectives, which XLA compiles together with the method."""

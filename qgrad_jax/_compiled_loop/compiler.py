@@ -1,0 +1,45 @@
+"""Asks XLA for the settings under which a loop of many small kernels compiles soonest."""
+
+import os
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from qgrad_jax._arrays.checks import is_staging
+from qgrad_jax._probing.chunks import on_cpu
+
+_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+
+
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`. Only an outermost one may have options, so inside another it takes none."""
+    plain = jax.jit(function)
+    if not on_cpu():
+        return plain
+    outermost = cache(lambda: jax.jit(function, compiler_options=_options()))
+    return lambda *inputs: (plain if is_staging() else outermost())(*inputs)
+
+
+@cache
+def _options() -> dict[str, Any]:
+    """Those that this XLA knows, and that the user has not set."""
+    chosen = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in chosen}
+    if _are_known(options):
+        return options
+    return {name: value for name, value in options.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

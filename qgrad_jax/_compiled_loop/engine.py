@@ -1,0 +1,160 @@
+"""Runs a batch in segments, and returns to Python between them."""
+
+import math
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from qgrad_jax._compiled_loop.batch import Batch
+from qgrad_jax._compiled_loop.functions import fits_numpy, with_spare_places
+from qgrad_jax._probing.program import Program
+from qgrad_jax._problem.limits import Limits
+from qgrad_jax._runs.result import Result
+from qgrad_jax._runs.run import Outcome, Run
+from qgrad_jax._runs.snapshot import Snapshot, best_evaluations, named_leaves, restored
+from qgrad_jax._runs.status import Status
+
+_SEGMENT_SECONDS = 0.25
+_STRIDE_GROWTH, _WATCHED_STRIDE_GROWTH = 8, 2
+_MOST_STARTS_IN_NUMPY, _MOST_BRANCHING_STARTS_IN_NUMPY = 16, 1024
+"""NumPy saves a compilation, but takes each run in turn; as the loop does, if they branch."""
+
+
+class CompiledEngine:
+    """Returns to Python several times a second. Where it pauses has no effect on the search."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        limits: Limits,
+        saved: Snapshot | None,
+        on_nan: Callable[[np.ndarray], None] | None = None,
+    ) -> None:
+        """`on_nan` gets a point where the objective was NaN, if the batch looks out for those."""
+        if saved is not None and saved.told:  # The host saves part of the way through an iteration.
+            saved = Snapshot(saved.outcome, {})
+        self.placement, self.value_eps = batch.functions.placement, batch.program.value_eps
+        self._batch, self._saved, self._on_nan = batch, saved, on_nan
+        self._limits, self._data = self.placement.put((limits, batch.data))
+        self._budget = limits.max_evals
+        self._outcome = _unstarted(batch, saved)
+        self._stride = 1
+        # One tuple, so that Ctrl-C cannot come between a group's number and its runs.
+        self._current: tuple[int, Run | None] = (-1, None)
+        self._clock: int | None = None
+        """The iteration that the current group's unfinished runs have reached."""
+
+    @property
+    def finished(self) -> bool:
+        return self._clock is None and self._current[0] == self._batch.functions.sizes.groups - 1
+
+    def advance(self, deadline: float, watched: bool) -> None:
+        if self._clock is None:
+            self._collect()
+            self._current, self._clock = self._open(self._current[0] + 1), 0
+        (group, pool), counter = self._current, self._budget.dtype
+        assert pool is not None
+        until = counter.type(min(self._clock + self._stride, np.iinfo(counter).max))
+        began = time.monotonic()
+        pool = self._batch.functions.advance(pool, self._limits, until, self._data)
+        self._current = group, pool
+        status, nit = self.placement.fetch((pool.outcome.status, pool.outcome.nit))
+        if self._on_nan is not None:
+            points = self.placement.fetch(pool.nan_at)
+            for point in points[np.isfinite(points).all(axis=1)]:
+                self._on_nan(point)
+        now = time.monotonic()
+        running = status == Status.RUNNING
+        self._clock = int(nit[running].min()) if running.any() else None
+        allowed = min(_SEGMENT_SECONDS, max(deadline - now, 0)) / max(now - began, 1e-6)
+        growth = min(allowed, _WATCHED_STRIDE_GROWTH if watched else _STRIDE_GROWTH)
+        stride = min(math.ceil(self._stride * growth), 2**30)
+        self._stride = max(1, -self.placement.agree(-stride)[0])
+
+    def halt(self) -> None:
+        """Nothing goes on between two calls of `advance`."""
+
+    def values_at(self, points: np.ndarray, deadline: float) -> np.ndarray:
+        batch = self._batch
+        return np.asarray(batch.program.run("values", Program.evaluations, points, batch.data))[
+            :, 0
+        ]
+
+    def revisit(self, runs: np.ndarray, deadline: float) -> np.ndarray:
+        return self.values_at(self._outcome.best_x[runs], deadline)
+
+    def with_aux(self, result: Result, outcome: Outcome) -> Result:
+        return self._batch.with_aux(result, outcome)
+
+    def outcome(self) -> Outcome:
+        self._collect()
+        return jax.tree.map(np.copy, self._outcome)
+
+    def snapshot(self) -> Snapshot:
+        (group, pool), saved = self._current, self._saved
+        first_run = group * self._batch.functions.group_size
+        if saved is not None and self._clock is None and first_run < saved.first_run:
+            return saved._replace(outcome=self.outcome())  # Its inner state is yet to be taken up.
+        state = {}
+        if pool is not None:
+            used, fetched = self._batch.places(group)[1], self.placement.fetch(_bare(pool))
+            state = {name: leaf[used] for name, leaf in named_leaves(fetched).items()}
+        return Snapshot(self.outcome(), state, max(first_run, 0))
+
+    def _collect(self) -> None:
+        group, pool = self._current
+        if pool is not None:
+            (indices, used), fetched = self._batch.places(group), self.placement.fetch(pool.outcome)
+            for whole, part in zip(*map(jax.tree.leaves, (self._outcome, fetched)), strict=True):
+                whole[indices[used]] = part[used]
+
+    def _open(self, group: int) -> tuple[int, Run]:
+        batch, saved, put, fetch = (
+            self._batch,
+            self._saved,
+            self.placement.put,
+            self.placement.fetch,
+        )
+        functions, problem, (indices, used) = (
+            batch.functions,
+            batch.search.problem,
+            batch.places(group),
+        )
+        method, points = jax.tree.map(lambda a: a[indices], (batch.method, self._outcome.best_x))
+        if resumed := saved is not None and saved.outcome.nfev[indices].all():
+            evaluations = best_evaluations(self._outcome)[indices]
+        else:
+            box = put(problem.box)
+            evaluations = fetch(functions.evaluate(put(points, by_run=True), box, self._data))
+        by_place = method, points, evaluations, indices, used
+        shared = problem.box, problem.key, self._budget
+        branches = batch.search.traits.branches
+        most = _MOST_BRANCHING_STARTS_IN_NUMPY if branches else _MOST_STARTS_IN_NUMPY
+        if problem.runs <= most and fits_numpy(functions.setup):
+            pool = functions.start_in_numpy(by_place, shared)
+        else:
+            pool = functions.start(put(by_place, by_run=True), put(shared))
+            pool = fetch(pool) if resumed else pool
+        if saved is not None and resumed:
+            taken_up = restored(_bare(pool), np.asarray(indices), saved)[0]
+            pool = with_spare_places(taken_up, used)._replace(nan_at=pool.nan_at)
+        return group, put(pool, by_run=True)
+
+
+def _bare(pool: Run) -> Run:
+    """What a checkpoint holds of it."""
+    return pool._replace(nan_at=None)
+
+
+def _unstarted(batch: Batch, saved: Snapshot | None) -> Outcome:
+    problem, blank = batch.search.problem, batch.blank.outcome
+
+    def filled(like: jax.ShapeDtypeStruct, value: np.ndarray | float) -> np.ndarray:
+        return np.full((problem.runs, *like.shape[1:]), value, like.dtype)
+
+    fresh = Outcome(problem.starts, np.inf, np.inf, 0, 0, Status.RUNNING, None)
+    known = fresh if saved is None else saved.outcome
+    history = known.history or jax.tree.map(lambda _: -1, blank.history)
+    return jax.tree.map(filled, blank, known._replace(history=history))

@@ -1,0 +1,90 @@
+"""Evaluates a request with a traced objective, in the way that suits the device."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qgrad_jax._compiled_loop.packing import Slots, packed, packed_under_vmap
+from qgrad_jax._methods.request import Probes, Request
+from qgrad_jax._probing.chunks import on_cpu
+from qgrad_jax._probing.program import Data, Program
+
+
+def is_structured(program: Program, request: Request, data: Data) -> bool:
+    return request.probes is not None and program.analysis(data)[1] is not None
+
+
+def evaluate(program: Program, request: Request, due: Any, data: Data) -> jax.Array:
+    """A row for each slot. Those outside the mask `due` hold anything."""
+    if due is None or is_structured(program, request, data):
+        return _side_by_side(program, request, due, data)
+    if on_cpu() and not program.calls_back:
+        return _side_by_side(program, request, due, data)
+
+    # Points are given row by row, and probes by their slot, so that they are never all written out.
+    probes = None if request.probes is None else request.probes._replace(axes=None)
+    shared, tree = jax.tree.flatten((None if probes is None else (request.points, probes), data))
+    inputs = request.points if probes is None else jnp.arange(request.size, dtype=jnp.int32)
+    slots = Slots(due, inputs, shared, [None] * len(shared))
+    axes = None if request.probes is None else request.probes.axes
+
+    def unpacked(inputs: jax.Array, shared: list[Any]) -> tuple[Request, Data]:
+        compact, data = tree.unflatten(shared)
+        if compact is None:
+            return Request(inputs), data
+        return Request(compact[0], compact[1]._replace(axes=axes)), data
+
+    def one(row: jax.Array, shared: list[Any]) -> jax.Array:
+        own, data = unpacked(row, shared)
+        return program.evaluation(row if own.probes is None else own.at(row[None])[0], data)
+
+    def alone(slots: Slots) -> jax.Array:
+        own, data = unpacked(slots.inputs, slots.shared)
+        return _side_by_side(program, own, slots.wanted, data)
+
+    def at_once(copied: int) -> int:
+        return program.at_once(program.footprint + copied)
+
+    if program.calls_back:  # Whoever is called back can count, and may be slow.
+        return packed(one, slots, program.columns, program.dtype, widest=1)
+    return packed_under_vmap(alone, one, program.columns, program.dtype, at_once)(slots)
+
+
+def _side_by_side(program: Program, request: Request, due: Any, data: Data) -> jax.Array:
+    """All slots, except that a whole part is skipped if none of it is due."""
+    points, probes, count = request.points, request.probes, request.point_count
+
+    def part(first: int, stop: int, compute: Callable[[], jax.Array]) -> jax.Array:
+        if due is None:
+            return compute()
+        nothing = jnp.zeros((stop - first, program.columns), program.dtype)
+        return jax.lax.cond(due[first:stop].any(), compute, lambda: nothing)
+
+    parts = []
+    if points is not None and due is not None and count > 1:
+        shape = count, program.columns
+        parts.append(
+            jax.lax.cond(  # A line search wants the first slot alone.
+                due[1:count].any(),
+                lambda: program.evaluations(points, data),
+                lambda: jnp.broadcast_to(program.evaluations(points[:1], data), shape),
+            )
+        )
+    elif points is not None:
+        parts.append(part(0, count, lambda: program.evaluations(points, data)))
+    if probes is not None:
+        parts.append(part(count, request.size, lambda: _at_probes(program, probes, data)))
+    return jnp.concatenate(parts)
+
+
+def _at_probes(program: Program, probes: Probes, data: Data) -> jax.Array:
+    center, positions, axes = probes
+    if program.analysis(data)[1] is None:
+        slots = jnp.arange(positions.size, dtype=jnp.int32)
+        return program.evaluations_along_axes(center, *probes.moves(slots), data)
+    if axes is None:
+        return program.probe(center, positions, data).reshape(-1, 1)
+    every_axis = jnp.tile(center, (len(positions), 1)).at[:, axes].set(positions)
+    return program.probe(center, every_axis, data)[:, axes].reshape(-1, 1)

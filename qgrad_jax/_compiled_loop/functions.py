@@ -1,0 +1,122 @@
+"""The compiled functions that start and advance the pools of one group of runs."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qgrad_jax._arrays import draws
+from qgrad_jax._arrays.backends import backend_of
+from qgrad_jax._arrays.checks import namespace
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._compiled_loop import compiler, pool
+from qgrad_jax._compiled_loop.sizes import Sizes
+from qgrad_jax._methods.protocol import Method
+from qgrad_jax._probing.program import Data, Program
+from qgrad_jax._problem.limits import Limits
+from qgrad_jax._problem.scales import Box
+from qgrad_jax._runs import run as runs
+from qgrad_jax._runs.placement import Placement
+from qgrad_jax._runs.run import Run, Setup
+from qgrad_jax._runs.snapshot import stacked
+from qgrad_jax._runs.status import Status, code
+
+_MAX_VARIABLES_IN_NUMPY = 10_000
+
+
+class Functions(NamedTuple):
+    """It holds no arrays, so a compilation that it keys keeps none alive."""
+
+    program: Program
+    setup: Setup
+    placement: Placement
+    sizes: Sizes
+
+    @property
+    def group_size(self) -> int:
+        return self.sizes.share * self.placement.count
+
+    def places(self, group: Any, count: int) -> tuple[Array, Array]:
+        """Which of `count` runs is in each place of a group's pools, and if the place is in use."""
+        xp, (_, share, capacity, _) = namespace(group), self.sizes
+        places = np.arange(self.placement.count * capacity, dtype=np.int32)
+        device, place = np.divmod(places, capacity)
+        indices = group * self.group_size + device * share + np.minimum(place, share - 1)
+        return xp.minimum(indices, count - 1), (place < share) & (indices < count)
+
+    def evaluate(self, points: Array, box: Box, data: Data) -> jax.Array:
+        """At a point for each place."""
+        return self._sharded(_evaluate)(points, (box, data))
+
+    def start(self, by_place: tuple[Method, Array, Array, Array, Array], shared: Any) -> Run:
+        """From each place's method, start, evaluation, run and use; the box, key and budget."""
+        return self._sharded(start, self.setup)(by_place, shared)
+
+    def start_in_numpy(self, by_place: Any, shared: Any) -> Run:
+        return start_in_numpy(self.setup, by_place, shared)
+
+    def advance(self, runs: Run, limits: Limits, until: Any, data: Data) -> Run:
+        return self._sharded(_advance, self.sizes.lanes)(runs, (limits, until, data))
+
+    def _sharded(self, function: Any, *options: Any) -> Any:
+        program, placement = self.program, self.placement
+        return program.compiled(
+            (function, options, placement),
+            lambda: compiler.jit(placement.shard(partial(function, program, *options))),
+        )
+
+
+def start_in_numpy(setup: Setup, by_place: Any, shared: Any) -> Run:
+    """As `Functions.start`, without a compilation."""
+    (method, starts, evaluations, indices, used), (box, key, budget) = by_place, shared
+    seeds = runs.seeds(setup, draws.fold_in(key, indices[used]), starts.dtype)
+    leaves, kind = jax.tree.flatten(method)
+    with np.errstate(all="ignore"):
+        started = [
+            runs.start(
+                setup,
+                kind.unflatten(leaf[place] for leaf in leaves),
+                starts[place],
+                evaluations[place],
+                box,
+                runs.Seed(*seed),
+                budget,
+            )
+            for place, *seed in zip(np.flatnonzero(used), *seeds, strict=True)
+        ]
+    rows = np.maximum(np.cumsum(used) - 1, 0)
+    return with_spare_places(jax.tree.map(lambda leaf: leaf[rows], stacked(started)), used)
+
+
+def fits_numpy(setup: Setup) -> bool:
+    return setup.layout.size <= _MAX_VARIABLES_IN_NUMPY
+
+
+def with_spare_places(pool: Run, used: Array) -> Run:
+    """No limits revive a run with this status."""
+    status = backend_of(used).where(used, pool.outcome.status, code(Status.INVALID_INPUT))
+    return pool._replace(outcome=pool.outcome._replace(status=status))
+
+
+def inside(points: Array, box: Box) -> Array:
+    """A traced start may be invalid, and the objective must not see it outside the box."""
+    if box.lower is None:
+        return points
+    return jnp.clip(points, box.lower[None], box.upper[None]).astype(points.dtype)
+
+
+def _evaluate(program: Program, points: jax.Array, shared: tuple[Box, Data]) -> jax.Array:
+    return program.evaluations(inside(points, shared[0]), shared[1])
+
+
+def start(program: Program, setup: Setup, by_place: Any, shared: Any) -> Run:
+    (method, starts, evaluations, indices, used), (box, key, budget) = by_place, shared
+    seeds = runs.seeds(setup, draws.fold_in(key, indices), program.dtype)
+    each = jax.vmap(partial(runs.start, setup), (0, 0, 0, None, 0, None))
+    return with_spare_places(each(method, starts, evaluations, box, seeds, budget), used)
+
+
+def _advance(program: Program, lanes: int, runs: Run, shared: Any) -> Run:
+    return pool.advance(program, lanes, runs, *shared)

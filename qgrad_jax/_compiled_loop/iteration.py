@@ -1,0 +1,100 @@
+"""One iteration of one run, with the objective traced into it."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._compiled_loop.evaluation import evaluate, is_structured
+from qgrad_jax._methods.protocol import MethodState, Step
+from qgrad_jax._methods.request import Answer, Request
+from qgrad_jax._probing.program import Data, Program
+from qgrad_jax._runs import known_points
+from qgrad_jax._runs import run as runs
+from qgrad_jax._runs.run import Run
+
+
+class Iteration(NamedTuple):
+    run: Run
+    complete: Any
+    """False if the budget cut its request short. The method then still waits for that."""
+    lowest: jax.Array
+    """Among the values of its last request."""
+
+
+def iterate(
+    program: Program, run: Run, noise: Noise, data: Data, budget: Any = None, active: Any = True
+) -> Iteration:
+    """`budget` is `max_evals`. If the run is not `active`, the result is to be thrown away."""
+    step = run.method._step(run.state, run.region, noise)
+    request = next(step)
+    if run.setup.traits.fixed_cost is None:
+        run, answer, complete = _exchange(program, run, request, data, budget, active)
+        state = jax.lax.cond(complete, lambda: _finished(step, answer), lambda: run.state)
+    else:
+        while isinstance(request, Request):
+            run, answer, complete = _exchange(program, run, request, data, None, active)
+            request = _resumed(step, answer)
+        state = request
+    outcome = run.outcome._replace(nit=run.outcome.nit + complete)
+    return Iteration(run._replace(outcome=outcome, state=state), complete, answer.values.min())
+
+
+def _resumed(step: Step[Any], answer: Answer) -> Any:
+    """The next request, or the state at the end."""
+    try:
+        return step.send(answer)
+    except StopIteration as end:
+        return end.value
+
+
+def _finished(step: Step[Any], answer: Answer) -> MethodState:
+    state = _resumed(step, answer)
+    assert not isinstance(state, Request), "without a fixed cost, an iteration is one request"
+    return state
+
+
+def _exchange(
+    program: Program, run: Run, request: Request, data: Data, budget: Any, active: Any
+) -> tuple[Run, Answer, Any]:
+    """Evaluate and count as much of a request as is due and fits the budget."""
+    request, outcome, known = runs.admitted(run, request), run.outcome, run.known
+    due = request.wanted
+    if due is None and run.paid is not None:
+        due = jnp.ones(request.size, bool)
+    wanted = due
+    if known is not None:
+        recalled = known_points.recall(known, known_points.hashes_of(request), due)
+        due = recalled.due
+    cost, complete = request.size if due is None else due.sum(dtype=outcome.nfev.dtype), True
+    if budget is not None:
+        affordable = run.paid + budget - outcome.nfev
+        complete, cost = cost <= affordable, jnp.minimum(cost, affordable)
+        due = jax.lax.cond(complete, lambda: due, partial(_first_few, due, affordable))
+        run, cost = run._replace(paid=jnp.where(complete, 0, cost)), cost - run.paid
+
+    evaluations = evaluate(program, request, None if due is None else due & active, data)
+    if run.nan_at is not None:
+        is_nan = jnp.isnan(evaluations[:, 0]) & (True if due is None else due)
+        point = request.at(jnp.argmax(is_nan)[None])[0]
+        run = run._replace(nan_at=jnp.where(is_nan.any(), point, run.nan_at))
+    evaluations = runs.ranked(evaluations, due)
+    if runs.competes(run, request):
+        in_full = partial(program.evaluation, data=data)
+        outcome = runs.with_best(
+            outcome,
+            evaluations,
+            request.at,
+            in_full if is_structured(program, request, data) else None,
+        )
+    if known is not None:
+        known = known_points.remember(known, recalled, evaluations, complete)
+        evaluations = runs.ranked(known_points.filled_in(recalled, evaluations), wanted)
+    run = run._replace(outcome=outcome._replace(nfev=outcome.nfev + cost), known=known)
+    return run, runs.answer_to(run, request, evaluations), complete
+
+
+def _first_few(mask: jax.Array, count: jax.Array) -> jax.Array:
+    return mask & (jnp.cumsum(mask, dtype=count.dtype) <= count)

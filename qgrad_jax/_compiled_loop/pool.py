@@ -1,0 +1,122 @@
+"""Advances a pool of runs on one device. They take turns in the lanes of a `vmap`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qgrad_jax._arrays import draws
+from qgrad_jax._arrays.backends import select
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._compiled_loop.iteration import iterate
+from qgrad_jax._probing.program import Data, Program
+from qgrad_jax._problem.limits import Limits
+from qgrad_jax._runs import run as runs
+from qgrad_jax._runs.run import Run
+from qgrad_jax._runs.status import Status
+from qgrad_jax._runs.stopping import with_status
+
+# A block is the iterations whose random numbers are drawn at once.
+_MAX_BLOCK = 64
+_DRAWS_PER_BLOCK = 2**14
+
+
+def advance(program: Program, lanes: int, pool: Run, limits: Limits, until: Any, data: Data) -> Run:
+    """Take every run to iteration `until`, or to its stop."""
+    size = len(pool.outcome.nit)
+    if lanes > 1:
+        return _in_lanes(program, lanes, pool, limits, until, data)
+    alone = partial(_alone, program, limits=limits, until=until, data=data)
+    if size > 1:
+        return jax.lax.map(alone, pool)
+    return jax.tree.map(lambda leaf: leaf[None], alone(jax.tree.map(lambda leaf: leaf[0], pool)))
+
+
+def _alone(program: Program, run: Run, limits: Limits, until: Any, data: Data) -> Run:
+    """Without `vmap`, a method pays only for the branch that it takes."""
+    block = _block_length(run)
+
+    def run_block(run: Run) -> Run:
+        first, noise = run.outcome.nit, _block_of_noise(run)
+
+        def is_due(run: Run) -> jax.Array:
+            return _is_due(run, until) & (run.outcome.nit - first < block)
+
+        def step(run: Run) -> Run:
+            own = _row(noise, run.outcome.nit - first)
+            # The caller's own `vmap` steps all its runs until the last one ends.
+            run, complete, _ = iterate(program, run, own, data, limits.max_evals, is_due(run))
+            return runs.noted(with_status(run, limits), complete)
+
+        return jax.lax.while_loop(is_due, step, run)
+
+    return jax.lax.while_loop(partial(_is_due, until=until), run_block, with_status(run, limits))
+
+
+def _in_lanes(
+    program: Program, lanes: int, pool: Run, limits: Limits, until: Any, data: Data
+) -> Run:
+    """Lanes are filled afresh only at multiples of the block length, so pausing anywhere changes
+    nothing about which runs share a vector.
+    """
+    size, block = len(pool.outcome.nit), _block_length(pool)
+
+    def sweep(pool: Run) -> Run:
+        begin = jnp.min(jnp.where(_is_due(pool, until), pool.outcome.nit, until)) // block * block
+        end = begin + jnp.minimum(block, until - begin)
+        run_block = partial(_block_in_lanes, program, limits=limits, end=end, data=data)
+        if lanes == size:
+            return run_block(pool)
+        enlisted = (pool.outcome.status == Status.RUNNING.value) | (pool.outcome.nit > begin)
+        (queue,) = jnp.nonzero(enlisted, size=-(-size // lanes) * lanes, fill_value=size)
+
+        def turn(index: jax.Array, pool: Run) -> Run:
+            chosen = queue.reshape(-1, lanes)[index]
+            repeated = jnp.where(chosen < size, chosen, chosen[0])
+            moved = run_block(jax.tree.map(lambda leaf: leaf[repeated], pool))
+            return jax.tree.map(
+                lambda leaf, new: leaf.at[chosen].set(new, mode="drop"), pool, moved
+            )
+
+        return jax.lax.fori_loop(0, -(-enlisted.sum() // lanes), turn, pool)
+
+    pool = jax.vmap(with_status, (0, None))(pool, limits)
+    return jax.lax.while_loop(lambda pool: _is_due(pool, until).any(), sweep, pool)
+
+
+def _block_in_lanes(
+    program: Program, batch: Run, limits: Limits, end: jax.Array, data: Data
+) -> Run:
+    noise = jax.vmap(_block_of_noise, out_axes=1)(batch)
+
+    def step_if_due(run: Run, noise: Noise) -> Run:
+        due, bare = _is_due(run, end), runs.with_history(run, None)
+        moved, complete, _ = iterate(program, bare, noise, data, limits.max_evals, due)
+        moved = select(due, with_status(moved, limits), bare)
+        return runs.noted(runs.with_history(moved, run.outcome.history), due & complete)
+
+    return jax.lax.while_loop(
+        lambda carry: _is_due(carry[1], end).any(),
+        lambda carry: (carry[0] + 1, jax.vmap(step_if_due)(carry[1], _row(noise, carry[0]))),
+        (jnp.uint32(0), batch),
+    )[1]
+
+
+def _is_due(run: Run, until: Any) -> jax.Array:
+    return (run.outcome.status == Status.RUNNING.value) & (run.outcome.nit < until)
+
+
+def _block_length(run: Run) -> int:
+    return max(1, min(_MAX_BLOCK, _DRAWS_PER_BLOCK // run.setup.layout.size))
+
+
+def _block_of_noise(run: Run) -> Noise:
+    nit, dtype = run.outcome.nit, run.outcome.best_x.dtype
+    iterations = nit + jnp.arange(_block_length(run), dtype=nit.dtype)
+    return draws.noise(run.key, iterations, run.setup.traits.draws, dtype)
+
+
+def _row(noise: Noise, index: jax.Array) -> Noise:
+    row = partial(jax.lax.dynamic_index_in_dim, index=index.astype(jnp.uint32), keepdims=False)
+    return Noise(row(noise.normal), row(noise.uniform))

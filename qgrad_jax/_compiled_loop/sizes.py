@@ -1,0 +1,68 @@
+"""How the runs are divided into groups, pools and lanes. Near counts get the same sizes."""
+
+import math
+from typing import NamedTuple
+
+from qgrad_jax._methods.protocol import Traits
+from qgrad_jax._probing.chunks import even_split, on_cpu
+from qgrad_jax._probing.program import Data, Program
+
+_CPU_POOL_BYTES = 2**26
+_ACCELERATOR_POOL_BYTES = 2**30
+_CPU_VARIABLES_AT_ONCE = 640
+"""Enough to fill vector units and hide dispatch, and so few that a straggler wastes little."""
+_MANY_TURNS = 4
+"""With more turns than this, a last one that is half empty hardly matters."""
+_STEPS = (9, 13)
+"""Times powers of 2, these lie just above the counts that people like, and about 1.4 apart."""
+_HEADROOM, _MOST_SPARE = 2, 4
+"""A new pool has room for this many times its runs, and an old one is reused up to this many."""
+
+
+class Sizes(NamedTuple):
+    groups: int
+    """They go through one after another, to bound memory."""
+    share: int
+    """The runs of one group on one device."""
+    capacity: int
+    """The length of that device's pool. Its spare places hold runs that never start."""
+    lanes: int
+
+
+def sizes_for(
+    program: Program, traits: Traits, runs: int, run_bytes: int, data: Data, padded: bool
+) -> Sizes:
+    """For the `runs` of one device. Unless `padded`, the sizes fit exactly.
+
+    Lanes can change the rounding, so they follow from the count alone. The capacity cannot, so it
+    is that of an earlier compilation if one fits.
+    """
+    room = max(1, (_CPU_POOL_BYTES if on_cpu() else _ACCELERATOR_POOL_BYTES) // run_bytes)
+    groups, share = even_split(runs, room)
+    most = _most_lanes(program, traits, data)
+    rounded = min(_rounded_up(share), room)
+    lanes = most if rounded > _MANY_TURNS * most else even_split(rounded, most)[1]
+    if not padded:
+        return Sizes(groups, share, share, min(lanes, share))
+    if share <= lanes:
+        return Sizes(groups, share, lanes, lanes)
+    earlier = program.compiled(("capacities", traits, lanes), set)
+    fitting = [size for size in earlier if share <= size <= min(_MOST_SPARE * share, room)]
+    earlier.add(capacity := min(fitting, default=min(_HEADROOM * share, room)))
+    return Sizes(groups, share, capacity, lanes)
+
+
+def _most_lanes(program: Program, traits: Traits, data: Data) -> int:
+    """How many runs to vectorize. The others wait their turn, so finished ones cost nothing."""
+    lanes = program.at_once(program.request_footprint(traits.width, traits.along_axes, data))
+    if not on_cpu():
+        return lanes
+    return (
+        1 if traits.branches else min(lanes, max(1, _CPU_VARIABLES_AT_ONCE // program.layout.size))
+    )
+
+
+def _rounded_up(count: int) -> int:
+    if count == 1:
+        return 1
+    return min(math.floor(step * 2.0 ** math.ceil(math.log2(count / step))) for step in _STEPS)

@@ -1,0 +1,75 @@
+"""A whole search as one traceable computation, for use inside `jit` and `vmap`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from qgrad_jax._arrays.partition import Partition
+from qgrad_jax._compiled_loop import compiler
+from qgrad_jax._compiled_loop.batch import Batch
+from qgrad_jax._compiled_loop.functions import Functions
+from qgrad_jax._probing.chunks import on_cpu
+from qgrad_jax._probing.program import differentiated_as
+from qgrad_jax._problem.limits import Limits
+from qgrad_jax._runs.run import Outcome
+
+
+def run_whole(batch: Batch, limits: Limits) -> Outcome:
+    """Every run to its end."""
+    problem, functions = batch.search.problem, batch.functions
+    count, in_turn = problem.runs, batch.search.traits.branches and on_cpu()
+
+    def build() -> Callable[..., Outcome]:
+        whole = jax.jit(partial(_whole, functions, count))
+        return compiler.jit(
+            differentiated_as(whole, _one_after_another(whole)) if in_turn else whole
+        )
+
+    whole = batch.program.compiled(("whole", functions[1:], count, in_turn), build)
+    return whole(batch.method, problem.starts, problem.box, problem.key, limits, batch.data)
+
+
+def _one_after_another(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under `vmap` on a CPU, every run would pay for every phase, and wait for the slowest run."""
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(size: int, batched: list[Any], *inputs: Any) -> tuple[Any, Any]:
+        parts = Partition.of(tuple(batched), bool)
+        varying, shared = parts.split(inputs)
+        outputs = jax.lax.map(lambda own: mapped(*parts.join(own, shared)), varying)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return mapped
+
+
+def _whole(
+    functions: Functions,
+    count: int,
+    method: Any,
+    starts: Any,
+    box: Any,
+    key: Any,
+    limits: Limits,
+    data: Any,
+) -> Outcome:
+    counter = limits.max_evals.dtype
+    forever = jnp.asarray(jnp.iinfo(counter).max, counter)
+
+    def run_group(group: Any) -> Outcome:
+        indices, used = functions.places(group, count)
+        own_method, points = jax.tree.map(lambda leaf: leaf[indices], (method, starts))
+        points = points.astype(functions.program.dtype)
+        by_place = own_method, points, functions.evaluate(points, box, data), indices, used
+        pool = functions.start(by_place, (box, key, limits.max_evals))
+        return functions.advance(pool, limits, forever, data).outcome
+
+    if functions.sizes.groups == 1:
+        outcome = run_group(0)
+    else:
+        outcomes = jax.lax.map(run_group, jnp.arange(functions.sizes.groups, dtype=jnp.int32))
+        outcome = jax.tree.map(jnp.concatenate, outcomes)
+    return jax.tree.map(lambda leaf: leaf[:count], outcome)

@@ -1,1 +1,0 @@
-"""Runs any method: best so far, budgets, the compiled and host loops, checkpoints."""

@@ -1,0 +1,1 @@
+"""The loop for any Python objective, in which the method runs in NumPy."""

@@ -1,0 +1,119 @@
+"""Runs any Python objective: one point at a time, in batches, or through an executor."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qgrad_jax._host_loop.evaluations import Evaluations, HostObjective
+from qgrad_jax._host_loop.exchange import VALUE_EPS, Exchange
+from qgrad_jax._host_loop.workers import Workers, evaluate_here
+from qgrad_jax._runs.placement import Placement
+from qgrad_jax._runs.result import Result, with_python_aux
+from qgrad_jax._runs.run import Outcome
+from qgrad_jax._runs.snapshot import Snapshot
+
+_MOMENT_SECONDS = 0.02
+_BATCHES_SHOWN_SINGLY = 100
+_LONGEST_SILENCE_SECONDS = 1.0
+"""A slow batch pauses this often, for the progress bar, the callback and the checkpoint."""
+
+
+@dataclass(frozen=True)
+class EveryIteration:
+    """A callback to call after every batch, even where that slows a cheap objective."""
+
+    callback: Callable[[Any], Any]
+
+    def __call__(self, result: Any) -> Any:
+        return self.callback(result)
+
+
+class HostEngine:
+    placement = Placement(())
+    value_eps = VALUE_EPS
+
+    def __init__(
+        self,
+        exchange: Exchange,
+        objective: HostObjective,
+        workers: Workers | None,
+        every_batch: bool,
+    ) -> None:
+        self._objective, self._workers, self._every_batch = objective, workers, every_batch
+        self._batches = 0
+        # One tuple, so that Ctrl-C can neither lose a batch's values nor count them twice.
+        self._current: tuple[Exchange, Evaluations | None] = exchange, None
+
+    @property
+    def finished(self) -> bool:
+        return self._current[0].finished
+
+    def advance(self, deadline: float, watched: bool) -> None:
+        singly = self._every_batch or (watched and self._batches < _BATCHES_SHOWN_SINGLY)
+        pause = min(deadline, time.monotonic() + (0 if singly else _MOMENT_SECONDS))
+        while not self.finished:
+            self._work_on_a_batch(deadline)
+            if time.monotonic() >= pause:
+                return
+
+    def halt(self) -> None:
+        if self._workers is not None:
+            self._workers.halt()
+        self._current = self._so_far(), None
+
+    def outcome(self) -> Outcome:
+        return self._so_far().outcome()
+
+    def snapshot(self) -> Snapshot:
+        return self._so_far().snapshot()
+
+    def with_aux(self, result: Result, outcome: Outcome) -> Result:
+        return with_python_aux(result, self._so_far().aux) if self._objective.has_aux else result
+
+    def values_at(self, points: np.ndarray, deadline: float) -> np.ndarray | None:
+        batch = self._evaluated(points, deadline)
+        return batch.values if batch.complete else None
+
+    def revisit(self, runs: np.ndarray, deadline: float) -> np.ndarray | None:
+        """A checkpoint holds no aux, so this also gets that back."""
+        exchange, outcome = self._current[0], self.outcome()
+        batch = self._evaluated(outcome.best_x[runs], deadline)
+        recalled = {runs[i]: (outcome.best_fun[runs[i]], aux) for i, aux in batch.aux.items()}
+        self._current = exchange.with_best(recalled), None
+        return batch.values if batch.complete else None
+
+    def _evaluated(self, points: np.ndarray, deadline: float) -> Evaluations:
+        batch = self._batch_of(points)
+        if self._workers is not None:
+            self._workers.evaluate(batch, deadline, deadline)
+        elif time.monotonic() < deadline:
+            evaluate_here(batch, deadline)
+        return batch
+
+    def _batch_of(self, points: np.ndarray, to_beat: Any = np.inf) -> Evaluations:
+        layout = self._current[0].search.problem.layout
+        return Evaluations(self._objective, layout, points, self._workers is not None, to_beat)
+
+    def _so_far(self) -> Exchange:
+        exchange, batch = self._current
+        if batch is None:
+            return exchange
+        return exchange.after(batch.rows, batch.known, batch.aux)
+
+    def _work_on_a_batch(self, deadline: float) -> None:
+        exchange, batch = self._current
+        if batch is None:
+            to_beat = exchange.values_to_beat() if self._objective.has_aux else np.inf
+            batch = self._batch_of(exchange.ask(), to_beat)
+            self._current, self._batches = (exchange, batch), self._batches + 1
+        pause = min(deadline, time.monotonic() + _LONGEST_SILENCE_SECONDS)
+        if self._workers is None:
+            evaluate_here(batch, pause)
+        else:
+            self._workers.evaluate(batch, pause, deadline)
+            if not batch.complete:
+                return  # Its calls go on in the meantime.
+        self._current = self._so_far(), None

@@ -1,0 +1,175 @@
+"""Ask and tell for all the runs of a search at once, on flat NumPy vectors."""
+
+import copy
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from qgrad_jax._arrays import draws
+from qgrad_jax._host_loop.iteration import HostRun, quietly
+from qgrad_jax._problem.limits import Limits
+from qgrad_jax._problem.memory import require_memory
+from qgrad_jax._problem.search import Search
+from qgrad_jax._runs import run as runs
+from qgrad_jax._runs.history import history_size
+from qgrad_jax._runs.run import Outcome, Run, Setup
+from qgrad_jax._runs.snapshot import (
+    Asked,
+    Snapshot,
+    Told,
+    best_evaluations,
+    named_leaves,
+    restored,
+    stacked,
+    unstacked,
+)
+from qgrad_jax._runs.status import Status, code
+
+_MAX_ROUND_ELEMENTS = 2**22
+_COPIES_OF_A_RUN = 4
+_UNKNOWN = np.inf, None
+_START = np.zeros(1, np.int64)
+VALUE_EPS = float(np.finfo(np.float64).eps)
+
+
+def host_limits(search: Search) -> Limits:
+    return search.limits(np.dtype(np.float64), np.int64)
+
+
+class Exchange:
+    """An immutable value. A run is None until its start has been evaluated.
+
+    A round is one `ask`: what the runs are waiting for, as far as their budgets and a bound on
+    memory allow. A request that does not fit spans rounds.
+    """
+
+    def __init__(self, search: Search, saved: Snapshot | None) -> None:
+        self.search, self.limits, problem = search, host_limits(search), search.problem
+        samples = history_size(search, None if saved is None else saved.outcome.history)
+        remembers = search.traits.fixed_cost is None
+        self._setup = Setup(
+            problem.layout, search.subspace, search.traits, VALUE_EPS, samples, remembers
+        )
+        self._blank = self._start(0, problem.starts[0], np.full(1, np.inf))
+        require_memory(
+            _COPIES_OF_A_RUN * problem.runs * sum(a.nbytes for a in jax.tree.leaves(self._blank)),
+            f"{problem.runs:,} runs on the host",
+            "Use fewer runs in one call.",
+        )
+        self.restarted = False
+        """Whether a saved run had to start afresh from its best point."""
+        self._runs: list[HostRun | None] = [
+            self._resume(index, saved) if saved and saved.outcome.nfev[index] else None
+            for index in range(problem.runs)
+        ]
+        self._round = self._next_round()
+        self._best: dict[int, tuple[float, Any]] = {}
+        """With `has_aux`: the best value of each run, and its aux."""
+
+    @property
+    def finished(self) -> bool:
+        return not self._round
+
+    @property
+    def aux(self) -> list[Any]:
+        return [self._best.get(index, _UNKNOWN)[1] for index in range(len(self._runs))]
+
+    def ask(self) -> np.ndarray:
+        return np.concatenate([self._points(index, places) for index, places in self._round])
+
+    def asked(self) -> Asked:
+        owners = [np.full(len(places), index) for index, places in self._round]
+        return Asked(np.concatenate(owners), self.ask())
+
+    def values_to_beat(self) -> np.ndarray:
+        """For each point of `ask`, a value above which its aux will not be needed."""
+        return np.concatenate(
+            [np.full(len(places), self._best.get(i, _UNKNOWN)[0]) for i, places in self._round]
+        )
+
+    def after(
+        self,
+        evaluations: np.ndarray,
+        known: np.ndarray | None = None,
+        aux: dict[int, Any] | None = None,
+    ) -> Self:
+        """Once it has a row for each point of `ask`, or for those that are `known`."""
+        later, first = self.with_best({}), 0
+        later._runs = list(self._runs)
+        for index, places in self._round:
+            rows, first = np.arange(first, first + len(places)), first + len(places)
+            if known is not None:
+                places, rows = places[known[rows]], rows[known[rows]]
+            if len(places) == 0:
+                continue
+            if (run := self._runs[index]) is None:
+                start = self._start(index, self.search.problem.starts[index], evaluations[rows[0]])
+                run = HostRun.of(start, self.limits)
+            else:
+                run = run.after(Told(places, evaluations[rows]))
+            later._runs[index] = run
+            if aux:
+                outcome, values = run.outcome(), runs.ranked(evaluations[rows])[:, 0]
+                at_best = (self._points(index, places) == outcome.best_x).all(axis=1)
+                for row in rows[at_best & (values == outcome.best_fun)][:1]:
+                    later._best[index] = outcome.best_fun, aux.get(row)
+        later._round = later._next_round()
+        return later
+
+    def with_best(self, best: dict[int, tuple[float, Any]]) -> Self:
+        other = copy.copy(self)
+        other._best = self._best | best
+        return other
+
+    def outcome(self) -> Outcome:
+        blank = self._unstarted().outcome._replace(nfev=np.int64(0), status=code(Status.RUNNING))
+        return stacked(
+            [
+                blank._replace(best_x=start) if run is None else run.outcome()
+                for run, start in zip(self._runs, self.search.problem.starts, strict=True)
+            ]
+        )
+
+    def snapshot(self) -> Snapshot:
+        blank = self._unstarted()
+        nothing = Told.nothing(1 + len(blank.outcome.best_vector))
+        state = named_leaves(stacked([blank if run is None else run.run for run in self._runs]))
+        told = [nothing if run is None else run.told for run in self._runs]
+        return Snapshot(self.outcome(), state, told=told)
+
+    def _unstarted(self) -> Run:
+        """A stand-in with the shapes of the others. The first evaluation shows a vector's size."""
+        some = next((run.run for run in self._runs if run is not None), self._blank)
+        if size := len(some.outcome.best_vector):
+            return self._start(0, self.search.problem.starts[0], np.full(1 + size, np.inf))
+        return self._blank
+
+    def _next_round(self) -> list[tuple[int, np.ndarray]]:
+        """The runs that take part, with the places that each has in its iteration."""
+        shares, room = [], max(1, _MAX_ROUND_ELEMENTS // self.search.problem.layout.size)
+        for index, run in enumerate(self._runs):
+            if room and len(places := _START if run is None else run.open_places(room)):
+                shares.append((index, places))
+                room -= len(places)
+        return shares
+
+    def _points(self, index: int, places: np.ndarray) -> np.ndarray:
+        run = self._runs[index]
+        return self.search.problem.starts[index][None] if run is None else run.points(places)
+
+    def _start(self, index: int, x: np.ndarray, evaluation: np.ndarray) -> Run:
+        problem, method = self.search.problem, self.search.method
+        seed = runs.seeds(self._setup, draws.fold_in(problem.key, index), x.dtype)
+        with quietly():
+            return runs.start(
+                self._setup, method, x, evaluation, problem.box, seed, self.limits.max_evals
+            )
+
+    def _resume(self, index: int, saved: Snapshot) -> HostRun:
+        outcome = saved.outcome
+        fresh = self._start(index, outcome.best_x[index], best_evaluations(outcome)[index])
+        taken_up, (found,) = restored(stacked([fresh]), np.array([index]), saved)
+        self.restarted |= not found
+        (run,) = unstacked(taken_up._replace(paid=stacked([fresh.paid])))
+        return HostRun.of(run, self.limits, saved.told[index] if found and saved.told else None)

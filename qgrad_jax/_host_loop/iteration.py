@@ -1,0 +1,212 @@
+"""One run whose objective is evaluated outside JAX, as an immutable value.
+
+All of it is NumPy in float64, so nothing waits for a compilation.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from qgrad_jax._arrays import draws
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._methods.protocol import Step
+from qgrad_jax._methods.request import Answer, Request
+from qgrad_jax._problem.limits import Limits
+from qgrad_jax._runs import known_points
+from qgrad_jax._runs import run as runs
+from qgrad_jax._runs.known_points import Recall
+from qgrad_jax._runs.run import Outcome, Run
+from qgrad_jax._runs.snapshot import Told
+from qgrad_jax._runs.status import Status, code
+from qgrad_jax._runs.stopping import with_status
+
+_DRAWS_AT_ONCE = 2**12
+
+
+def quietly() -> np.errstate:
+    """Our own arithmetic uses infinities and NaN on purpose. The objective must not run in here."""
+    return np.errstate(all="ignore")
+
+
+class _Draws(NamedTuple):
+    """The noise of several iterations, since one call costs about as much as the draws."""
+
+    first: int
+    noise: Noise
+
+    @classmethod
+    def covering(cls, run: Run, known: Self | None) -> Self:
+        nit, count = int(run.outcome.nit), run.setup.traits.draws
+        if known is not None and nit < known.first + len(known.noise.normal):
+            return known
+        iterations = np.arange(nit, nit + max(1, _DRAWS_AT_ONCE // count))
+        return cls(nit, draws.noise(run.key, iterations, count, np.float64))
+
+    def of(self, run: Run) -> Noise:
+        row = run.outcome.nit - self.first
+        return Noise(self.noise.normal[row], self.noise.uniform[row])
+
+
+class _PausedStep:
+    """A generator can be neither copied nor resumed twice. Whoever finds it gone replays it."""
+
+    def __init__(self, step: Step[Any] | None = None) -> None:
+        self._step = step
+
+    def take(self, replay: Callable[[], Step[Any]]) -> Step[Any]:
+        step, self._step = self._step, None
+        return replay() if step is None else step
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _PausedStep, ()
+
+
+class _Pending(NamedTuple):
+    """A request that waits for its evaluations."""
+
+    run: Run
+    """With the iteration's earlier requests counted in."""
+    earlier: tuple[Answer, ...]
+    step: _PausedStep
+    request: Request
+    wanted: np.ndarray
+    recalled: Recall | None
+    due: np.ndarray
+    """The wanted slots, what is known of those, and the slots that must be paid for."""
+
+
+class HostRun(NamedTuple):
+    """An iteration that has begun, and the evaluations told since. The rest follows from those."""
+
+    run: Run
+    limits: Limits
+    told: Told
+    pending: _Pending
+    draws: _Draws
+
+    @classmethod
+    def of(cls, run: Run, limits: Limits, told: Told | None = None) -> Self:
+        """Begin an iteration, or take up one that has been `told` something."""
+        with quietly():
+            begun = cls._begin(with_status(run, limits), limits, None)
+            return (begun if told is None else begun._replace(told=told))._advanced()
+
+    @property
+    def waiting(self) -> int:
+        """How many evaluations it can take now."""
+        if self.run.outcome.status != Status.RUNNING.value:
+            return 0
+        budget = self.limits.max_evals - self.run.outcome.nfev
+        return max(0, int(min(self._end, budget)) - len(self.told.places))
+
+    def open_places(self, most: int) -> np.ndarray:
+        """The first places in the iteration that have no evaluation yet."""
+        told, most = self.told.places, min(most, self.waiting)
+        places = np.arange(len(told) + most)
+        return np.setdiff1d(places, told, assume_unique=True)[:most] if len(told) else places
+
+    def points(self, places: np.ndarray) -> np.ndarray:
+        """Probes are written out only when they are wanted."""
+        return self.pending.request.at(self.pending.due[places - self._first])
+
+    def after(self, new: Told) -> Self:
+        """The run once it has been told these evaluations too."""
+        with quietly():
+            return self._replace(told=self.told.merged(new))._advanced()
+
+    def outcome(self) -> Outcome:
+        """With the evaluations of the unfinished iteration counted in."""
+        pending, (places, evaluations) = self.pending, self.told
+        if len(places) == 0:
+            return self.run.outcome
+        outcome = pending.run.outcome._replace(nfev=self.run.outcome.nfev + len(places))
+        places, evaluations = places[self._first :], evaluations[self._first :]
+        if len(places) and runs.competes(self.run, pending.request):
+            outcome = runs.with_best(
+                outcome, runs.ranked(evaluations), lambda index: self.points(places[index])
+            )
+        if outcome.best_fun <= self.limits.target:
+            return outcome._replace(status=code(Status.TARGET))
+        if self.waiting or outcome.status != Status.RUNNING.value:
+            return outcome
+        with quietly():
+            return with_status(self.run._replace(outcome=outcome), self.limits).outcome
+
+    @property
+    def _first(self) -> int:
+        """The places that the iteration's earlier requests took."""
+        return int(self.pending.run.outcome.nfev - self.run.outcome.nfev)
+
+    @property
+    def _end(self) -> int:
+        return self._first + len(self.pending.due)
+
+    @classmethod
+    def _begin(cls, run: Run, limits: Limits, known: _Draws | None) -> Self:
+        known = _Draws.covering(run, known)
+        step = run.method._step(run.state, run.region, known.of(run))
+        nothing = Told.nothing(1 + len(run.outcome.best_vector))
+        return cls(run, limits, nothing, _pending(run, (), step, next(step)), known)
+
+    def _advanced(self) -> Self:
+        """Answer requests for as long as all that they need is known."""
+        while len(self.told.places) >= self._end:
+            pending = self.pending
+            run, answer = _answered(pending, self.told.evaluations[self._first : self._end])
+            step = pending.step.take(self._replayed)
+            try:
+                request = step.send(answer)
+            except StopIteration as end:
+                if self.run.outcome.status != Status.RUNNING.value:
+                    break  # New limits have ended it here, but what it was told is kept.
+                outcome = run.outcome._replace(nit=run.outcome.nit + 1)
+                run = with_status(run._replace(outcome=outcome, state=end.value), self.limits)
+                self = self._begin(runs.noted(run, np.True_), self.limits, self.draws)
+            else:
+                earlier = (*pending.earlier, answer)
+                self = self._replace(pending=_pending(run, earlier, step, request))
+        return self
+
+    def _replayed(self) -> Step[Any]:
+        run = self.run
+        step = run.method._step(run.state, run.region, self.draws.of(run))
+        next(step)
+        for answer in self.pending.earlier:
+            step.send(answer)
+        return step
+
+
+def _pending(run: Run, earlier: tuple[Answer, ...], step: Step[Any], request: Request) -> _Pending:
+    wanted = np.arange(request.size) if request.wanted is None else request.wanted.nonzero()[0]
+    if len(wanted) == 1 < request.size and request.probes is None:
+        # A line search wants one point of many, and should not pay for the others.
+        alone = runs.admitted(run, Request(request.points[wanted]))
+        request = request._replace(
+            points=np.broadcast_to(alone.points, (request.size, alone.points.size))
+        )
+    else:
+        alone, request = None, runs.admitted(run, request)
+    recalled, due = None, wanted
+    if run.known is not None:
+        hashes = known_points.hashes_of(alone or request)
+        hashes = hashes if alone else hashes[wanted]
+        recalled = known_points.recall(run.known, hashes, np.ones(len(wanted), bool))
+        due = wanted[recalled.due]
+    return _Pending(run, earlier, _PausedStep(step), request, wanted, recalled, due)
+
+
+def _answered(pending: _Pending, paid: np.ndarray) -> tuple[Run, Answer]:
+    run, request, recalled = pending.run, pending.request, pending.recalled
+    evaluations = np.full((request.size, paid.shape[1]), np.inf)
+    evaluations[pending.due] = paid = runs.ranked(paid)
+    outcome, known = run.outcome._replace(nfev=run.outcome.nfev + len(paid)), run.known
+    if len(paid) and runs.competes(run, request):
+        outcome = runs.with_best(outcome, paid, lambda index: request.at(pending.due[index]))
+    if known is not None and recalled is not None:
+        wanted = evaluations[pending.wanted]
+        if len(paid) < len(wanted):
+            evaluations[pending.wanted] = known_points.filled_in(recalled, wanted)
+        known = known_points.remember(known, recalled, wanted, np.True_)
+    run = run._replace(outcome=outcome, known=known)
+    return run, runs.answer_to(run, request, evaluations)

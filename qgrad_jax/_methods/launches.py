@@ -1,0 +1,106 @@
+"""Where a phase is launched from, and how wide."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from qgrad_jax._arrays.backends import backend_of, choose, select
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array, Scalar
+from qgrad_jax._methods.phases.phase import UNKNOWN, Launch
+from qgrad_jax._methods.protocol import Start
+from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.schedule import Ledger, Origin, Schedule
+
+_SCALAR_DRAWS = 5
+_POLISH_SPREAD = 2e-3
+"""Short enough to stay in the basin that a global phase has found."""
+_MAX_EFFORT = 1024
+
+_INNER_SHARE = 0.8
+"""A start from anywhere keeps to this share of the box, so that its probes have room."""
+_LONGEST_HOP, _HOP_DECADES = 0.5, 1.5
+"""A hop from the best is log-uniform, since the spacing of the basins is unknown."""
+
+# A scale that was guessed from x0 may be off by orders of magnitude. So from its second launch on,
+# a strategy stretches it by a log-normal factor, in decades, whose spread grows with the launches.
+_MEAN_STRETCH = 0.2
+_FIRST_STRETCH_SPREAD, _STRETCH_SPREAD_PER_LAUNCH, _MAX_STRETCH_SPREAD = 0.5, 0.02, 4
+_COMMON_SCALE_CHANCE = 0.15
+"""A variable may be small by chance, so now and then all take the largest scale."""
+
+# Jackson's dilation x -> qx suits variables whose sign is known better than their size. It leans
+# to q < 1: a search can grow out of a small scale, but cannot see one from a large scale.
+_DILATION_CHANCE = 0.7
+_MEAN_LOG_Q, _SHARED_LOG_Q_SPREAD, _OWN_LOG_Q_SPREAD = -2, 3, 2
+_HOP_DILATION = 0.3
+"""A hop should stay nearer, so it takes this share of log q."""
+
+
+def draws_for(n: int) -> int:
+    return _SCALAR_DRAWS + 2 * n
+
+
+def first(start: Start, region: Region, distance: Scalar) -> Launch:
+    effort = backend_of(start.x).ones((), np.int32)
+    return Launch(start.x, start.value, distance * region.near, effort, start.uniform)
+
+
+def polish(x: Array, region: Region, noise: Noise) -> Launch:
+    return _launch(x, _POLISH_SPREAD * _scale(region, x), np.int32(1), noise)
+
+
+def of_strategy(
+    schedule: Schedule, ledger: Ledger, region: Region, best: Array, noise: Noise
+) -> Launch:
+    """The next launch of the ledger's strategy."""
+    xp = backend_of(best)
+    table = [
+        [s.origin, *map(math.log, s.spread), s.first_effort, s.effort_growth]
+        for s in schedule.strategies
+    ]
+    row = xp.asarray(np.array(table, best.dtype))[ledger.strategy]
+    origin, narrowest, widest, first_effort, effort_growth = row
+    earlier = ledger.launches[ledger.strategy].astype(best.dtype)
+    x, extent = _place(origin, earlier, region, best, noise)
+    spread = extent * xp.exp(narrowest + noise.uniform[0] * (widest - narrowest))
+    effort = xp.round(xp.minimum(first_effort * effort_growth**earlier, _MAX_EFFORT))
+    return _launch(region.clip(x), spread, effort.astype(np.int32), noise)
+
+
+def _launch(x: Array, spread: Array, effort: Any, noise: Noise) -> Launch:
+    unknown: Any = x.dtype.type(UNKNOWN)
+    return Launch(x, unknown, spread, effort, noise.uniform[-len(x) :])
+
+
+def _place(
+    origin: Array, earlier: Array, region: Region, best: Array, noise: Noise
+) -> tuple[Array, Array]:
+    """A start, and the extent of the neighbourhood that it stands for."""
+    xp, own = backend_of(best), noise.part(_SCALAR_DRAWS, _SCALAR_DRAWS + len(best))
+    size_draw, kind_draw = noise.uniform[1], noise.uniform[2]
+    stretch_draw, dilation_draw = noise.normal[3], noise.normal[4]
+    hopping, scale, repeated = origin == Origin.NEAR_BEST.value, _scale(region, best), earlier > 0
+    base, width = select(hopping, (best, scale), (region.center, region.width))
+
+    stretch_spread = _FIRST_STRETCH_SPREAD + _STRETCH_SPREAD_PER_LAUNCH * earlier
+    decades = _MEAN_STRETCH + stretch_draw * xp.minimum(stretch_spread, _MAX_STRETCH_SPREAD)
+    stretch = 10 ** choose(repeated, decades, 0)
+    guess = xp.where(repeated & (kind_draw < _COMMON_SCALE_CHANCE), width.max(), width) * stretch
+    hop = _LONGEST_HOP * 10 ** (-_HOP_DECADES * size_draw)
+    extent = xp.where(region.guessed, guess, width) * choose(hopping, hop, 1)
+    x = base + extent * select(hopping, own.normal, _INNER_SHARE * (2 * own.uniform - 1))
+
+    dilating = region.guessed & repeated & (kind_draw > 1 - _DILATION_CHANCE) & (base != 0)
+    shared = _MEAN_LOG_Q + _SHARED_LOG_Q_SPREAD * dilation_draw
+    log_q = shared + _OWN_LOG_Q_SPREAD * size_draw * own.normal
+    x = xp.where(dilating, base * xp.exp(choose(hopping, _HOP_DILATION, 1) * log_q), x)
+    extent = xp.where(dilating, abs(x), extent)
+
+    at_best = best, scale * xp.where(region.guessed & (earlier > 1), stretch, 1)
+    return select(origin == Origin.BEST.value, at_best, (x, extent))
+
+
+def _scale(region: Region, x: Array) -> Array:
+    return backend_of(x).where(region.width > 0, region.reach(x), 0)

@@ -1,0 +1,69 @@
+"""One checked description of a search, which every entry point builds and both loops run."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from qgrad_jax._arrays.checks import is_traced, refuse_varying
+from qgrad_jax._arrays.types import Scalar
+from qgrad_jax._methods.protocol import Method, Traits
+from qgrad_jax._problem.limits import Limits, limits_for
+from qgrad_jax._problem.problem import Problem
+from qgrad_jax._problem.subspace import Subspace
+
+
+@dataclass(frozen=True)
+class Search:
+    problem: Problem
+    method: Method
+    """In `tune`, its leaves have an entry for each run."""
+    subspace: Subspace | None
+    traits: Traits
+    max_evals: Scalar | None
+    target: Scalar | None
+    tol: Scalar | None
+    history: bool | int | None
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        method: Method,
+        *,
+        max_evals: Scalar | None = None,
+        target: Scalar | None = None,
+        tol: Scalar | None = None,
+        history: bool | int | None = None,
+    ) -> Self:
+        subspace = Subspace.of(problem.box)
+        n = problem.layout.size if subspace is None else len(subspace.axes)
+        traits = check_method(method)._traits(n)
+        return cls(problem, method, subspace, traits, max_evals, target, tol, history)
+
+    @property
+    def is_traced(self) -> bool:
+        problem, limits = self.problem, (self.max_evals, self.target, self.tol)
+        return is_traced(problem.starts, problem.box, problem.key, self.method, limits)
+
+    def limits(self, dtype: np.dtype, counter: Any) -> Limits:
+        """In the dtypes that the loop has for values and for counts."""
+        given = self.max_evals, self.target, self.tol
+        return limits_for(self.problem.layout.size, dtype, np.dtype(counter), *given)
+
+
+def check_method(method: Any) -> Method:
+    if not isinstance(method, Method):
+        raise TypeError(
+            "method must be an instance such as qg.Auto(), qg.QBFGS(), qg.QCG() or "
+            f"qg.QGradient(sigma0, alpha0, beta), but got {method!r}."
+        )
+    for path, leaf in jax.tree.leaves_with_path(method):
+        if np.ndim(leaf) != 0:
+            raise ValueError(
+                f"method{jax.tree_util.keystr(path)} must be a scalar, but has shape "
+                f"{np.shape(leaf)}. To try several values, vmap over the method."
+            )
+    refuse_varying(method)
+    return method

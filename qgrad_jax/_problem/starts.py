@@ -1,0 +1,129 @@
+"""A flat start for each run: given, drawn by the user's `init`, or drawn in the box."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from qgrad_jax._arrays import draws
+from qgrad_jax._arrays.checks import count, is_array, is_traced, namespace, warn
+from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.types import Array, StartSampler, Variables
+from qgrad_jax._problem.bounds import nearest, refuse_where
+from qgrad_jax._problem.labels import aligned
+
+_KEY_IGNORED = (
+    "init ignores its key, so every run has the same start. Draw from the key, as in "
+    "init=lambda key: jax.random.normal(key, shape); or pass a fixed start as x0."
+)
+
+
+def lists_as_arrays(x: Any) -> Any:
+    """`[3, 3]` means an array, not a pytree of two scalars. So does `(3, 3)`, at the top level."""
+
+    def holds_numbers(value: Any, kinds: tuple[type, ...] = (list,)) -> bool:
+        if type(value) not in kinds:
+            return False
+        items = jax.tree.leaves(value, is_leaf=lambda item: type(item) not in (list, tuple))
+        scalars = all(is_array(item) and np.ndim(item) == 0 for item in items)
+        return scalars and any(isinstance(item, numbers.Real) for item in items)
+
+    if holds_numbers(x, (list, tuple)):
+        return namespace(x).array(x)
+    return jax.tree.map(
+        lambda value: namespace(value).array(value) if type(value) is list else value,
+        x,
+        is_leaf=holds_numbers,
+    )
+
+
+def run_count(runs: int | None, starts: Variables | None, init: StartSampler | None) -> int:
+    if starts is None:
+        return count("runs", 1 if runs is None else runs)
+    if init is not None:
+        raise ValueError("Pass starts or init, not both: each gives every run its start.")
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "starts must be like x0 with a leading axis, of one length and not empty, but has the "
+            f"shapes {jax.tree.map(np.shape, starts)}. Stack the starts, as np.stack does."
+        )
+    ((length,),) = lengths
+    if runs is not None and count("runs", runs) != length:
+        raise ValueError(f"runs={runs}, but starts has {length}, for one run each. Leave out runs.")
+    return length
+
+
+def first_of(starts: Variables) -> Variables:
+    """A table's row keeps the labels of its columns."""
+    return jax.tree.map(lambda leaf: getattr(leaf, "iloc", leaf)[0], starts)
+
+
+def given(layout: Layout, model: Variables, starts: Variables) -> Array:
+    found = Layout.of(first_of(starts), "starts")
+    _require_layout(layout, found, "Each of starts must have", "has")
+    runs = len(jax.tree.leaves(starts)[0])
+    if all(map(is_array, jax.tree.leaves(starts))):
+        return layout.flatten(starts, layout.dtype, (runs,))
+    rows = (
+        jax.tree.map(lambda leaf, run=run: getattr(leaf, "iloc", leaf)[run], starts)
+        for run in range(runs)
+    )
+    flat = [layout.flatten(aligned("starts", row, model), layout.dtype) for row in rows]
+    return namespace(flat).stack(flat)
+
+
+def start_keys(key: Array, runs: int) -> Array:
+    return draws.fold_in(draws.fold_in(key, np.arange(runs)), draws.BEFORE_THE_FIRST)
+
+
+def drawn(
+    layout: Layout, model: Variables, init: StartSampler, key: Array, runs: int, host: bool
+) -> Array:
+    def draw(key: jax.Array) -> Any:
+        start = aligned("init(key)", lists_as_arrays(init(key)), model)
+        _require_layout(layout, Layout.of(start, "init(key)"), "init must return", "returned")
+        return layout.flatten(start, layout.dtype)
+
+    keys = draws.typed_key(start_keys(key, runs))
+    # On the host, `init` need not be a JAX function.
+    starts = np.stack([draw(key) for key in keys]) if host else jax.vmap(draw)(keys)
+    starts = starts if is_traced(starts) else np.asarray(starts)
+    alike = runs > 1 and (is_traced(starts) or (starts == starts[0]).all())
+    if alike and _ignores_its_key(draw, keys):
+        warn(_KEY_IGNORED)
+    return starts
+
+
+def in_box(layout: Layout, lower: Any, upper: Any, key: Array, runs: int) -> Array:
+    """Uniform in the middle half of each range, from where no part of the box is far."""
+    if not is_traced(lower, upper):
+        message = "x0 is needed, because lower{at} or upper{at} is not finite in the dtype of x."
+        refuse_where(
+            layout, np.isinf(nearest(layout, lower)) | np.isinf(nearest(layout, upper)), message
+        )
+    fractions = 0.25 + 0.5 * draws.fractions(start_keys(key, runs), layout.size)
+    xp = namespace(fractions, lower, upper)
+    fractions = xp.asarray(fractions).astype(layout.dtype)
+    lower, upper = (xp.asarray(bound, layout.dtype)[None] for bound in (lower, upper))
+    starts = xp.clip((1 - fractions) * lower + fractions * upper, lower, upper)
+    return layout.flatten(layout.unflatten(starts), layout.dtype, (runs,))
+
+
+def _require_layout(layout: Layout, found: Layout, must: str, has: str) -> None:
+    if (found.tree, found.shapes) != (layout.tree, layout.shapes):
+        raise ValueError(
+            f"{must} the structure and shapes of x0, {layout.tree} with {layout.shapes}, but "
+            f"{has} {found.tree} with {found.shapes}."
+        )
+
+
+def _ignores_its_key(draw: Callable[[jax.Array], Any], keys: jax.Array) -> bool:
+    """Draws from a few choices can be equal by chance, but `vmap` knows what depends on the key."""
+    try:
+        jax.vmap(draw, out_axes=None)(keys[:1])
+    except Exception:  # The start depends on the key, or `init` wanted the key's value.
+        return False
+    return True

@@ -1,0 +1,1 @@
+"""What both loops keep of a run: its best point, counts, history and result."""

@@ -1,0 +1,112 @@
+"""A run's memory of the points that it has paid for: a hash table of fixed size.
+
+It changes what a request costs, and never what a deterministic objective answers. A point is known
+by a 64-bit hash, and is forgotten when another takes its row.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qgrad_jax._arrays.backends import backend_of, select, with_rows
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._methods.request import Request
+
+_ROW_BITS = 11
+_LONGEST_FREE_STREAK = 200
+"""After this many requests with no new point, known ones are paid for, so that the budget ends."""
+_MIXER = 0x9E3779B97F4A7C15
+"""2^64 over the golden ratio, as in Fibonacci hashing. Its upper half is odd too."""
+
+
+class KnownPoints(NamedTuple):
+    hashes: Array
+    evaluations: Array
+    """A row that is empty has the value NaN."""
+    free_streak: Array
+
+
+class Recall(NamedTuple):
+    """What is known of each slot of a request."""
+
+    hashes: Array
+    new: Array
+    """Whether it is wanted, unknown, and the first of its kind in the request."""
+    due: Array
+    """Whether it must be evaluated."""
+    stored: Array
+    """Its evaluation from the table, or NaN."""
+    twin: Array
+    """The first slot with the same point."""
+
+
+def with_only(x: Array, evaluation: Array) -> KnownPoints:
+    xp, hashes = backend_of(x), hashes_of(Request(x[None]))
+    blank = (
+        xp.zeros((2**_ROW_BITS, hashes.shape[1]), hashes.dtype),
+        xp.full((2**_ROW_BITS, len(evaluation)), np.nan, x.dtype),
+    )
+    table = with_rows(blank, _rows(hashes), (hashes, evaluation[None]), xp.ones(1, bool))
+    return KnownPoints(table[0], table[1], xp.zeros((), np.int32))
+
+
+def hashes_of(request: Request) -> Array:
+    """A point's hash is a sum over its coordinates, so that a probe's takes O(1)."""
+    parts = []
+    if request.points is not None:
+        terms = _terms(request.points, np.arange(request.points.shape[1])[None])
+        parts.append(terms.sum(axis=1, dtype=terms.dtype))
+    if request.probes is not None:
+        center, positions, axes = request.probes
+        every_axis = np.arange(len(center))
+        terms, axes = _terms(center, every_axis), every_axis if axes is None else axes
+        others = terms.sum(axis=0, keepdims=True, dtype=terms.dtype) - terms[axes]
+        parts.append((others[None] + _terms(positions, axes[None])).reshape(positions.size, -1))
+    return parts[0] if len(parts) == 1 else backend_of(parts[0]).concatenate(parts)
+
+
+def recall(known: KnownPoints, hashes: Array, wanted: Array) -> Recall:
+    xp, rows = backend_of(hashes), _rows(hashes)
+    found = (known.hashes[rows] == hashes).all(axis=1)
+    stored = xp.where(found[:, None], known.evaluations[rows], np.nan)
+    slots = twin = xp.arange(len(hashes), dtype=np.int32)
+    if len(hashes) > 1:
+        leading = xp.where(wanted, hashes[:, 0], 0)
+        order = xp.argsort(leading, stable=True).astype(np.int32)
+        twin = order[xp.searchsorted(leading[order], leading)]
+        twin = xp.where(wanted[twin] & (hashes[twin] == hashes).all(axis=1), twin, slots)
+    new = wanted & xp.isnan(stored[:, 0]) & (twin == slots)
+    due = select((known.free_streak < _LONGEST_FREE_STREAK) | new.any(), new, wanted)
+    return Recall(hashes, new, due, stored, twin)
+
+
+def filled_in(recalled: Recall, evaluations: Array) -> Array:
+    """The evaluations of all the wanted slots, from those that were due."""
+    xp = backend_of(evaluations)
+    free = xp.where(xp.isnan(recalled.stored[:, :1]), evaluations[recalled.twin], recalled.stored)
+    return xp.where(recalled.due[:, None], evaluations, free)
+
+
+def remember(
+    known: KnownPoints, recalled: Recall, evaluations: Array, complete: Any
+) -> KnownPoints:
+    """A request that the budget has cut short is left out, so that it stays as it was due."""
+    table, rows = (known.hashes, known.evaluations), (recalled.hashes, evaluations)
+    table = with_rows(table, _rows(recalled.hashes), rows, recalled.new & complete)
+    streak = select(recalled.new.any(), np.int32(0), known.free_streak + 1)
+    return KnownPoints(table[0], table[1], select(complete, streak, known.free_streak))
+
+
+def _terms(coordinates: Array, axes: np.ndarray) -> Array:
+    """64 bits for each, along a new last axis: one uint64, or two uint32 without float64."""
+    bits = 8 * coordinates.dtype.itemsize
+    unsigned, halves = np.dtype(f"uint{bits}"), 64 // bits
+    mixer = unsigned.type(_MIXER >> (64 - bits))
+    counters = (halves * axes[..., None] + np.arange(halves)).astype(unsigned)
+    terms = coordinates.view(unsigned)[..., None]
+    terms = (terms ^ terms >> bits // 2) * ((2 * counters + 1) * mixer)
+    return (terms ^ terms >> (bits // 2 - 1)) * mixer
+
+
+def _rows(hashes: Array) -> Array:
+    return (hashes[:, 0] >> (8 * hashes.dtype.itemsize - _ROW_BITS)).astype(np.int32)

@@ -1,0 +1,165 @@
+"""What a search returns."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qgrad_jax._arrays.checks import is_array, is_traced, namespace
+from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.history import History, in_order
+from qgrad_jax._runs.run import Outcome
+from qgrad_jax._runs.status import MESSAGES, Status
+
+_ERRORS = (Status.INVALID_INPUT, Status.OBJECTIVE_ERROR)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Runs:
+    """The outcome of every run: the fields of `Result`, with a leading axis for the runs."""
+
+    x: Any
+    fun: Any
+    nfev: Any
+    nit: Any
+    success: Any
+    status: Any
+    history: History | None
+    aux: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of the best run. It is a pytree, so it can leave `jit` and `vmap`.
+
+    Attributes:
+        x: The best point, shaped like `x0`.
+        fun: The value that the objective returned there; `inf` if no value was finite. For a noisy
+            objective it is the best value seen, and so optimistic.
+        nit: The iterations of that run. Each is one exchange of points and values, so a trial in
+            a line search counts as one.
+        success: Whether the target was reached or, with no target, whether there is a finite best
+            and no error.
+        status: Why that run stopped, as a code of `Status`.
+        history: Its `History`, if one was asked for.
+        runs: Every run, as `Runs`.
+        aux: With `has_aux`, what the objective returned beside its value at `x`; else None.
+    """
+
+    x: Any
+    fun: Any
+    nit: Any
+    success: Any
+    status: Any
+    history: History | None
+    runs: Runs
+    _narrow: bool = field(metadata={"static": True})
+    """Whether a target had to be met in less than float64."""
+    _overflows: bool = field(metadata={"static": True})
+    """Whether the total of evaluations may be too large for the counters' dtype."""
+    aux: Any = None
+
+    @property
+    def nfev(self) -> Any:
+        """The evaluations of all runs together.
+
+        Exact, except inside a trace with x64 off if it could pass 2^31: there it is a float32.
+        """
+        if is_traced(self.runs.nfev):
+            return jnp.sum(self.runs.nfev, axis=-1, dtype=jnp.float32 if self._overflows else None)
+        total = np.sum(jax.device_get(self.runs.nfev), axis=-1, dtype=np.int64)
+        return total if total.ndim else int(total)
+
+    @property
+    def message(self) -> str:
+        """`status` in words, with advice where there is some."""
+        if is_traced(self.status):
+            return "The status is traced; read the message outside jit and vmap."
+        statuses = [Status(code) for code in np.unique(jax.device_get(self.status)).tolist()]
+        parts = [MESSAGES[status] for status in statuses]
+        if Status.NONFINITE in statuses or Status.INVALID_INPUT in statuses:
+            return " ".join(parts)
+        if not np.isfinite(jax.device_get(self.fun)).all():
+            parts.append("No finite value has been seen.")
+        elif self._narrow and {Status.MAX_EVALS, Status.CONVERGED}.intersection(statuses):
+            parts.append(
+                "The target may be finer than float32 can resolve: call "
+                "jax.config.update('jax_enable_x64', True) and pass float64 inputs."
+            )
+        return " ".join(parts)
+
+    def __repr__(self) -> str:
+        names = ("x", "fun", "nfev", "nit", "success", "status", "message")
+        lines = (f"    {name}={getattr(self, name)!s},\n" for name in names)
+        return f"Result(\n{''.join(lines)})"
+
+
+def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Result:
+    """`stop` is the status of the runs that had not stopped by themselves."""
+    xp, layout, targeted = namespace(outcome), search.problem.layout, search.target is not None
+    status = xp.where(outcome.status == Status.RUNNING.value, stop.value, outcome.status)
+    if targeted:
+        success = status == Status.TARGET.value
+    else:
+        success = xp.isfinite(outcome.best_fun)
+        for error in _ERRORS:
+            success &= status != error.value
+    history = outcome.history
+    if history is not None:
+        history = in_order(
+            history, History(outcome.nit, outcome.nfev, outcome.best_fun, outcome.best_x)
+        )
+        history = history._replace(x=None if history.x is None else layout.unflatten(history.x))
+    x = layout.unflatten(outcome.best_x)
+    runs = Runs(x, outcome.best_fun, outcome.nfev, outcome.nit, success, status, history)
+    index = xp.argmin(outcome.best_fun)
+    best = jax.tree.map(lambda leaf: leaf[index], runs)
+    narrow = targeted and any(dtype != np.float64 for dtype in layout.dtypes)
+    overflows = is_traced(budget) or len(status) * int(budget) > np.iinfo(outcome.nfev.dtype).max
+    return Result(
+        best.x,
+        best.fun,
+        best.nit,
+        best.success,
+        best.status,
+        best.history,
+        runs,
+        narrow,
+        overflows and len(status) > 1 and outcome.nfev.dtype == np.int32,
+    )
+
+
+def without_success(result: Result) -> Result:
+    runs = replace(result.runs, success=np.zeros_like(result.runs.success))
+    return replace(result, success=np.False_, runs=runs)
+
+
+def with_array_aux(result: Result, arrays: list[Any], around: Callable[..., Any]) -> Result:
+    """`arrays` have a leading axis for the runs, and `around` makes an aux of them."""
+    index = namespace(result.runs.fun).argmin(result.runs.fun)
+    best = around([array[index] for array in arrays])
+    each = around(arrays, result.runs.fun.shape)
+    return replace(result, aux=best, runs=replace(result.runs, aux=each))
+
+
+def with_python_aux(result: Result, each: list[Any]) -> Result:
+    """`each` has any object for each run. They are stacked leaf by leaf where they are alike."""
+
+    def stack(*leaves: Any) -> np.ndarray:
+        if all(map(is_array, leaves)) and len(set(map(np.shape, leaves))) == 1:
+            with contextlib.suppress(TypeError):
+                return np.stack(leaves)
+        return np.fromiter(leaves, object)
+
+    try:
+        stacked = jax.tree.map(stack, *each, is_leaf=lambda part: part is None)
+    except (TypeError, ValueError):
+        stacked = stack(*each)
+    best = each[np.argmin(result.runs.fun)]
+    return replace(result, aux=best, runs=replace(result.runs, aux=stacked))

@@ -1,0 +1,201 @@
+"""One run: its best point and its counts, around any method. Both loops are made of these pieces.
+
+An evaluation is a vector: the value, and then whatever else the objective gave.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qgrad_jax._arrays import draws
+from qgrad_jax._arrays.backends import across_rows, backend_of, cond, select
+from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._methods.protocol import Method, MethodState, Start, Traits
+from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Probes, Request
+from qgrad_jax._problem.scales import Box, is_valid, region_for
+from qgrad_jax._problem.subspace import Subspace
+from qgrad_jax._runs import history, known_points
+from qgrad_jax._runs.history import History
+from qgrad_jax._runs.known_points import KnownPoints
+from qgrad_jax._runs.status import Status, code
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Setup:
+    """What shapes a run's arrays and its code."""
+
+    layout: Layout
+    subspace: Subspace | None
+    traits: Traits
+    value_eps: float
+    history: int = 0
+    remembers: bool = False
+    """Whether it keeps `KnownPoints`."""
+    debug_nans: bool = False
+
+
+class Outcome(NamedTuple):
+    """What a run has achieved. It means the same whichever method, or release, produced it."""
+
+    best_x: Any
+    best_fun: Any
+    best_vector: Any
+    nfev: Any
+    nit: Any
+    status: Any
+    history: History | None
+
+
+class LastGain(NamedTuple):
+    """The moment at which the best value last fell by more than `tol`."""
+
+    value: Array
+    restarts: Array
+    nfev: Any
+    """None for a method whose patience has no limit."""
+
+
+class Run(NamedTuple):
+    setup: Setup
+    outcome: Outcome
+    method: Method
+    state: MethodState
+    region: Region
+    key: Array
+    last_gain: LastGain
+    known: KnownPoints | None
+    paid: Any
+    """In the compiled loop, the evaluations counted of a request that the budget cut short."""
+    nan_at: Any = None
+    """Under `jax_debug_nans`, a point where the objective was NaN; infinite until there is one."""
+
+
+class Seed(NamedTuple):
+    key: Array
+    uniform: Array
+    """The draws for the method's start."""
+
+
+def seeds(setup: Setup, keys: Array, dtype: Any) -> Seed:
+    """For the key of one run, or for a row of keys at once."""
+    n = setup.layout.size if setup.subspace is None else len(setup.subspace.axes)
+    return Seed(keys, draws.uniforms(keys[..., None, :], draws.BEFORE_THE_FIRST, n, dtype))
+
+
+def start(
+    setup: Setup, method: Method, x: Array, evaluation: Array, box: Box, seed: Seed, budget: Array
+) -> Run:
+    """A run whose first evaluation was at `x`. Its counts get the dtype of `budget`."""
+    xp, subspace = backend_of(x), setup.subspace
+    method = jax.tree.map(lambda leaf: xp.asarray(leaf, x.dtype)[()], method)
+    valid = is_valid(x, box) & method._is_valid()
+    nan_at = xp.where(xp.isnan(evaluation[0]), x, np.inf) if setup.debug_nans else None
+    evaluation = ranked(evaluation[None], valid[None])[0]
+    value, vector, zero = evaluation[0], evaluation[1:], xp.zeros((), budget.dtype)
+    status = select(valid, code(Status.RUNNING), code(Status.INVALID_INPUT))
+    outcome = Outcome(
+        x, value, vector, zero + 1, zero, status, history.blank(setup.history, x, zero)
+    )
+
+    free, region = x, region_for(x, box, setup.layout, setup.value_eps)
+    if subspace is not None:
+        free, region = subspace.restrict(x), subspace.restrict_region(region)
+    state = method._init(Start(free, value, vector, budget - 1, seed.uniform), region)
+
+    gain_nfev = None if setup.traits.patience is None else zero
+    last_gain = LastGain(xp.full((), np.inf, x.dtype), xp.zeros((), np.int32), gain_nfev)
+    known = known_points.with_only(x, evaluation) if setup.remembers else None
+    paid = zero if setup.traits.fixed_cost is None else None
+    run = Run(setup, outcome, method, state, region, seed.key, last_gain, known, paid, nan_at)
+    return noted(run, np.True_)
+
+
+def ranked(evaluations: Array, usable: Array | None = None) -> Array:
+    """With the values by which they compete: +inf for those that failed, or are not `usable`."""
+    xp = backend_of(evaluations)
+    good = xp.isfinite(evaluations).all(axis=1, keepdims=True)
+    return xp.where(good if usable is None else good & usable[:, None], evaluations, np.inf)
+
+
+def admitted(run: Run, request: Request) -> Request:
+    """Whatever a method asks for, the objective sees only finite points inside the box.
+
+    They have all the variables, each rounded to its own dtype.
+    """
+    subspace, best = run.setup.subspace, run.outcome.best_x
+    xp, fallback = backend_of(best), best if subspace is None else subspace.restrict(best)
+
+    def admit(points: Array) -> Array:
+        finite = xp.where(xp.isfinite(points), points, across_rows(fallback, points))
+        points, layout = run.region.clip(finite), run.setup.layout
+        if subspace is None or not layout.rounds(points.dtype):
+            return layout.round(points)
+        return subspace.restrict(layout.round(subspace.embed(points, best)))
+
+    points, probes, wanted = request
+    if probes is not None:
+        probes = Probes(admit(probes.center), admit(probes.positions))
+    request = Request(None if points is None else admit(points), probes, wanted)
+    return request if subspace is None else subspace.embed_request(request, best)
+
+
+def with_best(
+    outcome: Outcome,
+    evaluations: Array,
+    point_at: Callable[[Array], Array],
+    in_full: Callable[[Array], Array] | None = None,
+) -> Outcome:
+    """Offer `ranked` evaluations, whose points `point_at` gives for an array of indices.
+
+    `in_full` is the objective, if the values were put together from its terms. Such a value is
+    right only up to rounding, so it is evaluated again before it becomes the best.
+    """
+    xp = backend_of(evaluations)
+    index = evaluations[:, 0].argmin() if len(evaluations) > 1 else xp.zeros((), np.int32)
+    lowest = evaluations[index]
+    if xp is np and not lowest[0] < outcome.best_fun:
+        return outcome
+    point = point_at(index[None])[0]
+    if in_full is not None:
+        lowest = cond(
+            lowest[0] < outcome.best_fun, lambda: ranked(in_full(point)[None])[0], lambda: lowest
+        )
+    offer = outcome._replace(best_x=point, best_fun=lowest[0], best_vector=lowest[1:])
+    return select(lowest[0] < outcome.best_fun, offer, outcome)
+
+
+def competes(run: Run, request: Request) -> bool:
+    """The paper reports the best iterate, never a probe."""
+    return run.setup.traits.fixed_cost is None or request.probes is None
+
+
+def answer_to(run: Run, request: Request, evaluations: Array) -> Answer:
+    """For the method, from an `admitted` request and its `ranked` evaluations."""
+    subspace, best = run.setup.subspace, run.outcome.best_x
+    if subspace is not None:
+        request, best = subspace.restrict_request(request), subspace.restrict(best)
+    return Answer(request, evaluations[:, 0], evaluations[:, 1:], best, run.outcome.best_fun)
+
+
+def position(run: Run) -> Array:
+    subspace = run.setup.subspace
+    return run.state.x if subspace is None else subspace.embed(run.state.x, run.outcome.best_x)
+
+
+def noted(run: Run, wanted: Any) -> Run:
+    """Offer the present moment to the history."""
+    outcome = run.outcome
+    if outcome.history is None:
+        return run
+    sample = History(outcome.nit, outcome.nfev, outcome.best_fun, position(run))
+    return with_history(run, history.record(outcome.history, sample, wanted))
+
+
+def with_history(run: Run, history: History | None) -> Run:
+    return run._replace(outcome=run.outcome._replace(history=history))

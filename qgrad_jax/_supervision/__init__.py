@@ -1,0 +1,1 @@
+"""What happens between the segments of either loop: clocks, callbacks and checkpoints."""

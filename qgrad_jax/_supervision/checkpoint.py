@@ -1,0 +1,202 @@
+"""The checkpoint file: a NumPy `.npz` archive with a JSON header, and no pickle.
+
+`docs/long-runs.md` describes the format.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import re
+import secrets
+import shutil
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from qgrad_jax._arrays.checks import is_array, leaves_of
+from qgrad_jax._arrays.types import FilePath
+from qgrad_jax._methods.protocol import hyperparameters
+from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.history import History
+from qgrad_jax._runs.run import Outcome
+from qgrad_jax._runs.snapshot import Asked, Snapshot, Told
+from qgrad_jax._supervision.migrations import migrated
+
+FORMAT = "qgrad_jax checkpoint"
+VERSION = 3
+_OUTCOME = ("best_x", "best_fun", "best_vector", "nfev", "nit", "status")
+_ABANDONED_SECONDS = 3600
+"""A draft of this age was left by a process that was killed."""
+_LONGEST_STEM_BYTES = 200
+_UNTOUCHED = "The file is left as it is; pass another path, or delete it to start afresh."
+
+
+def _digest(leaves: list[Any]) -> str:
+    """Of the arrays, numbers and strings. Other objects have no stable contents to hash."""
+    digest = hashlib.sha256()
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        if isinstance(leaf, str):
+            digest.update(repr(leaf).encode())
+        elif is_array(leaf) or hasattr(leaf, "__array__"):
+            with contextlib.suppress(Exception):  # An xarray Dataset, say, is no single array.
+                if is_array(array := np.asarray(leaf)):
+                    contents = array.ravel().view(np.uint8).data
+                    digest.update(f"{array.dtype.name}{array.shape}".encode())
+                    digest.update(contents)
+    return digest.hexdigest()
+
+
+def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
+    """What must match for a checkpoint to belong to this problem. It is all plain JSON."""
+    problem, method = search.problem, search.method
+    layout, box = problem.layout, problem.box
+    options = {f.name: getattr(method, f.name) for f in hyperparameters(type(method))}
+    return {
+        "tree": [
+            [path, list(shape)] for path, shape in zip(layout.paths, layout.shapes, strict=True)
+        ],
+        "dtypes": [dtype.name for dtype in layout.dtypes],
+        "bounds": None if box.lower is None else _digest([box.lower, box.upper]),
+        "method": method._name(),
+        **{f"method option {name}": np.asarray(value).tolist() for name, value in options.items()},
+        "key": np.asarray(problem.key).tolist(),
+        "runs": problem.runs,
+        "args": _digest(leaves_of(args)),
+    }
+
+
+class Checkpoint:
+    def __init__(self, path: FilePath, search: Search, args: tuple[Any, ...] = ()) -> None:
+        # Resolved, to write through a link, and since the objective may change directory.
+        self.path = Path(os.path.realpath(path))
+        self._identity, self._revision = _identity(search, args), search.method._revision
+        folder = self.path.parent
+        if self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(
+                "checkpoint must be a file in a folder that exists and is writable, "
+                f"but got {path}."
+            )
+
+    def refusal(self, objection: str) -> ValueError:
+        return ValueError(f"The checkpoint {self.path} {objection}. {_UNTOUCHED}")
+
+    def read(self) -> Snapshot | None:
+        self._remove_abandoned_drafts()
+        if not self.path.exists():
+            return None
+        try:
+            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != FORMAT:
+                    raise KeyError("format")
+                objection = self._objection(header)
+                snapshot = None if objection else self._snapshot(header, dict(archive))
+        except (
+            zipfile.BadZipFile,
+            EOFError,
+            KeyError,
+            TypeError,
+            ValueError,
+            OSError,
+            NotImplementedError,
+        ) as error:
+            objection = (
+                f"is cut short, damaged or not a checkpoint ({type(error).__name__}: {error})"
+            )
+        if objection:
+            raise self.refusal(objection)
+        return snapshot
+
+    def write(self, snapshot: Snapshot) -> None:
+        """A reader, or a process killed at any moment, sees the whole old file or the whole new."""
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "problem": self._identity,
+            "state": {"revision": self._revision, "first_run": snapshot.first_run},
+        }
+        outcome, asked = (
+            snapshot.outcome,
+            {} if snapshot.asked is None else snapshot.asked._asdict(),
+        )
+        told = [Told.nothing(1 + outcome.best_vector.shape[1]), *snapshot.told]
+        history = {} if outcome.history is None else outcome.history._asdict()
+        arrays = {
+            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+            **{name: getattr(outcome, name) for name in _OUTCOME},
+            **{f"history/{name}": value for name, value in history.items() if value is not None},
+            **{f"state/{name}": value for name, value in snapshot.state.items()},
+            **{f"asked/{name}": value for name, value in asked.items()},
+            "told/slots": np.concatenate([each.places for each in told]),
+            "told/values": np.concatenate([each.evaluations for each in told]),
+            "told/counts": np.array([len(each.places) for each in snapshot.told], np.int64),
+        }
+        # Each writer has its own draft, so that several can save at once.
+        draft = self.path.with_name(f"{self._draft_stem}.{secrets.token_hex(4)}.partial")
+        try:
+            with draft.open("wb") as file:
+                with contextlib.suppress(OSError):
+                    shutil.copymode(self.path, draft)
+                np.savez(file, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(self.path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    @property
+    def _draft_stem(self) -> str:
+        """Cut so that a draft's name fits wherever the file's own does."""
+        return os.fsencode(self.path.name)[:_LONGEST_STEM_BYTES].decode(errors="ignore")
+
+    def _remove_abandoned_drafts(self) -> None:
+        draft = re.compile(re.escape(self._draft_stem) + r"\.[0-9a-f]{8}\.partial")
+        with contextlib.suppress(OSError):
+            for name in filter(draft.fullmatch, os.listdir(self.path.parent)):
+                path = self.path.with_name(name)
+                if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                    path.unlink()
+
+    def _objection(self, header: dict[str, Any]) -> str | None:
+        if header["version"] > VERSION:
+            return (
+                f"has format version {header['version']}, newer than the {VERSION} that this "
+                "release reads; upgrade qgrad_jax"
+            )
+        # Only what the file names is compared, so that a method can gain options.
+        for name, saved in header["problem"].items():
+            if self._identity.get(name) != saved:
+                detail = {"bounds": "", "args": ", so the objective has changed"}.get(
+                    name, f" ({saved} there, {self._identity.get(name)} here)"
+                )
+                return f"belongs to another problem: it differs in {name}{detail}"
+        return None
+
+    def _snapshot(self, header: dict[str, Any], entries: dict[str, np.ndarray]) -> Snapshot:
+        entries = migrated(header, entries)
+
+        def under(folder: str) -> dict[str, np.ndarray]:
+            names = [name for name in entries if name.startswith(folder)]
+            return {name.removeprefix(folder): entries[name] for name in names}
+
+        def by_run(name: str) -> list[np.ndarray]:
+            return np.split(entries[name], np.cumsum(entries["told/counts"]))[:-1]
+
+        samples, asked = under("history/"), under("asked/")
+        history = History(**{"x": None} | samples) if samples else None
+        outcome = Outcome(**{name: entries[name] for name in _OUTCOME}, history=history)
+        snapshot = Snapshot(outcome, {}, asked=Asked(**asked) if asked else None)
+        if header["state"]["revision"] != self._revision:
+            return snapshot
+        return snapshot._replace(
+            state=under("state/"),
+            first_run=header["state"]["first_run"],
+            told=list(map(Told, by_run("told/slots"), by_run("told/values"))),
+        )

@@ -1,0 +1,36 @@
+"""What the supervisor needs from a loop, compiled or on the host."""
+
+from typing import Protocol
+
+import numpy as np
+
+from qgrad_jax._runs.placement import Placement
+from qgrad_jax._runs.result import Result
+from qgrad_jax._runs.run import Outcome
+from qgrad_jax._runs.snapshot import Snapshot
+
+
+class Engine(Protocol):
+    placement: Placement
+    value_eps: float
+
+    @property
+    def finished(self) -> bool: ...
+
+    def advance(self, deadline: float, watched: bool) -> None:
+        """Work for a moment, and not far past `deadline`. `watched` asks for shorter moments."""
+
+    def halt(self) -> None:
+        """Give up any work in progress, and keep what is finished."""
+
+    def values_at(self, points: np.ndarray, deadline: float) -> np.ndarray | None:
+        """The objective, outside the search and its counts. None if the time ran out."""
+
+    def revisit(self, runs: np.ndarray, deadline: float) -> np.ndarray | None:
+        """On resuming: `values_at` the best points of these runs."""
+
+    def with_aux(self, result: Result, outcome: Outcome) -> Result: ...
+
+    def outcome(self) -> Outcome: ...
+
+    def snapshot(self) -> Snapshot: ...

@@ -1,0 +1,87 @@
+"""Brings the entries of an older checkpoint up to the present format."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+Entries = dict[str, np.ndarray]
+
+_STATE_NAMES_OF_VERSION_2 = {
+    "state/.tally.": "state/.outcome.",
+    "state/.search.": "state/.state.",
+    "state/.words": "state/.key",
+    "state/.mark_restarts": "state/.last_gain.restarts",
+    "state/.mark": "state/.last_gain.value",
+}
+_ELEMENTS_IN_AN_ASK_OF_VERSION_2 = 2**22
+
+
+def migrated(header: dict[str, Any], entries: Entries) -> Entries:
+    if header["version"] <= 1:
+        entries = _from_version_1(entries)
+    if header["version"] <= 2:
+        entries = _from_version_2(header, entries)
+    return entries
+
+
+def _from_version_1(entries: Entries) -> Entries:
+    """Its values came in order."""
+    slots = [np.arange(count) for count in (0, *entries["told/counts"])]
+    return entries | {"told/slots": np.concatenate(slots)}
+
+
+def _from_version_2(header: dict[str, Any], entries: Entries) -> Entries:
+    """It had no vectors, and left the points of a waiting `Optimizer` to its inner state."""
+    later = {_renamed(name): array for name, array in entries.items()}
+    later["told/values"] = entries["told/values"][:, None]
+    for prefix in ("", "state/.outcome."):
+        if (values := later.get(f"{prefix}best_fun")) is not None:
+            later[f"{prefix}best_vector"] = np.empty((len(values), 0), values.dtype)
+    if header["state"]["asked"] and (asked := list(_asked_in_version_2(entries))):
+        runs, points = zip(*asked, strict=True)
+        later |= {"asked/runs": np.array(runs), "asked/points": np.array(points)}
+    return later
+
+
+def _renamed(name: str) -> str:
+    for old, new in _STATE_NAMES_OF_VERSION_2.items():
+        if name.startswith(old):
+            return new + name.removeprefix(old)
+    return name
+
+
+def _asked_in_version_2(entries: Entries) -> Iterator[tuple[int, np.ndarray]]:
+    room = max(1, _ELEMENTS_IN_AN_ASK_OF_VERSION_2 // entries["best_x"].shape[1])
+    told = np.split(entries["told/slots"], np.cumsum(entries["told/counts"]))
+    for run, nfev in enumerate(entries["nfev"]):
+        if nfev == 0:
+            points: Any = [entries["best_x"][run]]
+        elif entries["state/.tally.status"][run] == 0:
+            request = entries["state/request.rows"][run], entries["state/request.used"][run]
+            points = _open_points_in_version_2(*request, told[run])
+        else:
+            continue
+        for point in points:
+            if (room := room - 1) < 0:
+                return
+            yield run, point
+
+
+def _open_points_in_version_2(
+    rows: np.ndarray, used: np.ndarray, told: np.ndarray
+) -> Iterator[np.ndarray]:
+    """`rows` were points with a mask; or a centre above probe positions, and whether to probe.
+
+    After the probes came the centre. `QGradient` asked for its next point then, but it keeps its
+    inner state, and so is told by place.
+    """
+    if used.ndim:
+        yield from np.delete(rows[used], told, axis=0)
+        return
+    center, positions = rows[0], rows[1:].reshape(-1)
+    slots = np.setdiff1d(np.arange(len(positions) if used else 0), told)
+    for slot in slots:
+        yield np.where(np.arange(len(center)) == slot % len(center), positions[slot], center)
+    if len(slots) == 0:
+        yield center

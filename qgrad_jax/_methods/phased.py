@@ -131,9 +131,9 @@ def _relaunch(
         (launches.polish(report.x, region, noise), np.int32(0), state.ledger, state.record),
         (fresh, xp.asarray(schedule.phase_indices)[ledger.strategy], ledger, best),
     )
-    state = state._replace(x=launch.x, active=active, ledger=ledger, record=record)
-    phases, _ = _in_active_phase(state, lambda phase, _: (phase.start(launch, region), None))
-    return state._replace(phases=phases)
+    # Keeping the states of the idle phases would make XLA copy them in every iteration.
+    phases = tuple(phase.start(launch, region) for phase in schedule.phases)
+    return state._replace(x=launch.x, phases=phases, active=active, ledger=ledger, record=record)
 
 
 def _in_active_phase(

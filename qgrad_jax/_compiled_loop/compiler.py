@@ -13,6 +13,8 @@ from qgrad_jax._probing.chunks import on_cpu
 
 _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
 }

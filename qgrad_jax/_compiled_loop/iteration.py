@@ -15,6 +15,9 @@ from qgrad_jax._runs import known_points
 from qgrad_jax._runs import run as runs
 from qgrad_jax._runs.run import Run
 
+_LONGEST_COUNTED_BY_PAIRS = 32
+"""XLA makes one kernel of that, and several of a `cumsum`."""
+
 
 class Iteration(NamedTuple):
     run: Run
@@ -97,4 +100,7 @@ def _exchange(
 
 
 def _first_few(mask: jax.Array, count: jax.Array) -> jax.Array:
-    return mask & (jnp.cumsum(mask, dtype=count.dtype) <= count)
+    if len(mask) > _LONGEST_COUNTED_BY_PAIRS:
+        return mask & (jnp.cumsum(mask, dtype=count.dtype) <= count)
+    up_to = jnp.arange(len(mask))[None] <= jnp.arange(len(mask))[:, None]
+    return mask & ((up_to & mask[None]).sum(axis=1, dtype=count.dtype) <= count)

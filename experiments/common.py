@@ -14,6 +14,13 @@ from tabulate import tabulate
 CACHE = Path(__file__).parent / ".cache"
 
 
+def use_every_core() -> None:
+    """Float64, and a CPU device for each core that this process may use."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count())
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", len(cores))
+
+
 def describe_machine() -> str:
     devices = jax.devices()
     return (

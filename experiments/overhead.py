@@ -12,8 +12,7 @@ import cma
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, show, side_by_side
-from qgrad_jax._cli.environment import use_every_core
+from experiments.common import describe_machine, show, side_by_side, use_every_core
 
 N, EVALUATIONS = 20, 50_000
 START = np.full(N, 3.0)

@@ -10,10 +10,8 @@ import numpy as np
 import qgrad_jax as qg
 from examples.lennard_jones import energy
 from experiments import nist_models
-from experiments.common import describe_machine, show
-from qgrad_jax._cli.environment import use_every_core
-from qgrad_jax._study.cases import CASES, VARIABLES, start
-from qgrad_jax._study.measure import METHODS, run_case
+from experiments.common import describe_machine, show, use_every_core
+from experiments.paper import CASES, VARIABLES, start
 
 FACTORS = (1e-3, 0.04, 30.0, 1e3)
 LOWEST_13_ATOMS = -44.326801
@@ -55,11 +53,11 @@ def moved_and_rescaled() -> None:
 def rosenbrock() -> None:
     case = CASES["rosenbrock"]
     methods = {
-        "QGradient, two-sided": METHODS["two-sided"](case),
+        "QGradient, two-sided": qg.QGradient(*case.parameters, two_sided=True),
         "QCG": qg.QCG(),
         "QBFGS": qg.QBFGS(),
     }
-    results = {name: run_case(case, method, 50, 0) for name, method in methods.items()}
+    results = {name: case.run(method, 50, 0) for name, method in methods.items()}
     rows = [[name, f"{np.median(r.runs.fun):.1e}", _outcome(r)] for name, r in results.items()]
     show("Rosenbrock, to 1e-20", ["", "median value", "median evaluations"], rows)
 

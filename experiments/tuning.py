@@ -1,21 +1,21 @@
 """`qg.tune` against the paper's Table 1, on seeds that the tuning never saw."""
 
 import click
+import numpy as np
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, show
-from qgrad_jax._cli.environment import use_every_core
-from qgrad_jax._study.cases import CASES, MAX_EVALS, Case, start
-from qgrad_jax._study.measure import run_case, summarize
+from experiments.common import describe_machine, show, use_every_core
+from experiments.paper import CASES, MAX_EVALS, Case, start
 
 FRESH_SEED = 1
 
 
 def _outcome(case: Case, method: qg.QGradient) -> str:
-    measured = summarize(case, "", run_case(case, method, 100, FRESH_SEED))
-    if measured.counts is None:
-        return f"ends at {measured.median_value:.0e}"
-    return f"{measured.counts[1]:,} ({measured.reached}%)"
+    runs = case.run(method, 100, FRESH_SEED).runs
+    reached = np.asarray(runs.nfev)[np.asarray(runs.success)]
+    if len(reached) == 0:
+        return f"ends at {np.median(runs.fun):.0e}"
+    return f"{round(np.median(reached)):,} ({len(reached)}%)"
 
 
 @click.command()

@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, seconds, show
+from experiments.common import describe_machine, seconds, show, use_every_core
 from experiments.speed.baselines import over_devices
-from qgrad_jax._cli.environment import use_every_core
 
 N, TARGET, BUDGET, SIGMA, POPULATION = 20, 1e-8, 200_000, 2.0, 12
 _RANDOM = np.random.default_rng(0)

@@ -1,6 +1,6 @@
 """The q-gradient method for global optimization, in JAX."""
 
-from qgrad_jax import functions, plots
+from qgrad_jax import _former_modules, functions, plots  # noqa: F401
 from qgrad_jax._api.minimize import minimize
 from qgrad_jax._api.optax_transforms import q_gradient_descent, replace_with_q_gradient
 from qgrad_jax._api.optimizer import Optimizer

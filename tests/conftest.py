@@ -1,4 +1,5 @@
 import os
+import tempfile
 from importlib.metadata import version
 
 # The tests are short, so they spend their time compiling, not in the compiled code.
@@ -8,6 +9,11 @@ os.environ["XLA_FLAGS"] = (
 if version("jaxlib").startswith("0.10."):  # Later ones abort at this flag.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "agg"
+# All processes of a test session share their compilations, and leave the user's own cache alone.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 import hypothesis
 import jax

@@ -6,6 +6,7 @@ import textwrap
 from pathlib import Path
 from unittest import mock
 
+import chex
 import jax
 import numpy as np
 
@@ -57,16 +58,16 @@ def accelerator_branch():
 
 
 def assert_same(first, second):
-    jax.tree.map(np.testing.assert_array_equal, first, second)
+    chex.assert_trees_all_equal(first, second)
 
 
 @contextlib.contextmanager
 def compilations():
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

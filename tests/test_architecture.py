@@ -1,8 +1,10 @@
 import ast
+import re
 import types
 from pathlib import Path
 
 import pytest
+from helpers import ROOT
 
 import qgrad_jax as qg
 
@@ -22,6 +24,7 @@ LAYERS = [
     "plots",
     "_study",
     "_cli",
+    "_former_modules",
 ]
 DRIVERS = LAYERS[LAYERS.index("_problem") : LAYERS.index("_api")]
 MODULES = [
@@ -71,3 +74,10 @@ def test_only_the_promised_names_are_public():
         "functions",
         "plots",
     ]
+
+
+def test_experiments_and_examples_use_only_the_public_interface():
+    paths = [*(ROOT / "experiments").rglob("*.py"), *(ROOT / "examples").rglob("*.py")]
+    assert paths
+    for path in paths:
+        assert not re.search(r"\b(qg|qgrad_jax)(\.| import )_[a-z]", path.read_text()), path

@@ -1,4 +1,6 @@
 import json
+import os
+import subprocess
 import sys
 
 import pytest
@@ -128,3 +130,26 @@ def test_reproduce(run, tmp_path):
         "convergence.png",
         "secants.png",
     ]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It sets the cache folder in the way of Linux.")
+def test_compilations_are_kept_in_the_cache_folder(tmp_path):
+    def command(home, *flags):
+        environment = {k: v for k, v in os.environ.items() if "_CACHE_" not in k}
+        environment |= {"XDG_CACHE_HOME": str(home), "JAX_LOG_COMPILES": "1"}
+        line = f"-m qgrad_jax minimize ellipsoidal --x0 1,2 --budget 30 {PAPER}".split()
+        done = subprocess.run(
+            [sys.executable, *line, *flags], env=environment, capture_output=True, text=True
+        )
+        assert (done.returncode, "Warning" in done.stderr) == (0, False)
+        return done.stdout, "cache hit for 'jit__advance'" in done.stderr
+
+    printed, _ = command(tmp_path, "--no-cache")
+    assert list(tmp_path.iterdir()) == []
+    assert [command(tmp_path), command(tmp_path)] == [(printed, False), (printed, True)]
+    for entry in (tmp_path / "qgrad-jax").iterdir():  # Neither readable nor writable, even by root.
+        entry.unlink()
+        entry.mkdir()
+    assert command(tmp_path) == (printed, False)
+    (tmp_path / "file").touch()
+    assert command(tmp_path / "file") == (printed, False)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import qgrad_jax as qg
+from experiments import paper
 from qgrad_jax._arrays import draws
 from qgrad_jax._study.cases import CASES
 from qgrad_jax._study.figures import two_wells
@@ -119,3 +120,9 @@ def test_the_functions_are_the_printed_ones():
     }
     for name, value in printed.items():
         assert_allclose(getattr(qg.functions, name)(jnp.asarray(x)), value, rtol=1e-13)
+
+
+def test_the_experiments_have_the_set_up_of_the_study():
+    assert {name: tuple(case) for name, case in paper.CASES.items()} == {
+        name: (case.fun, case.parameters, case.target) for name, case in CASES.items()
+    }

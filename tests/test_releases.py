@@ -1,6 +1,7 @@
 """What a release offered, and the files that it wrote, must keep working."""
 
 import json
+import pickle
 import shutil
 
 import numpy as np
@@ -104,3 +105,13 @@ def test_an_optimizer_takes_the_values_that_a_release_asked_for(tmp_path):
     while not optimizer.done:
         optimizer.tell([fun(x) for x in optimizer.ask()])
     assert optimizer.result.runs.fun[0] < saved["best_fun"][0]
+
+
+def test_what_a_release_pickled_still_opens():
+    result, status, tuned, methods = pickle.loads((DATA / "pickle-0.1.0.pkl").read_bytes())
+    assert isinstance(result.runs.history, qg.History)
+    assert (result.fun, result.nfev, result.aux) == (fun(result.x), result.runs.nfev.sum(), None)
+    assert status is qg.Status(result.status) is qg.Status.MAX_EVALS
+    assert isinstance(tuned.table, qg.TuningTable)
+    assert methods == [qg.Auto(), qg.QBFGS(), qg.QCG(), qg.QGradient(1, 1, 0.5)]
+    assert qg.minimize(fun, X0, method=tuned, host=True, max_evals=99).fun < fun(X0)

@@ -6,19 +6,15 @@ import click
 import matplotlib.pyplot as plt
 import numpy as np
 
-from experiments.bbob.ours import ABLATIONS, OURS
+from experiments.bbob.ours import OURS
 from experiments.bbob.peers import PEERS
-from experiments.bbob.problem import EVALS_PER_VARIABLE, TARGETS
+from experiments.bbob.problem import BUDGETS, EVALS_PER_VARIABLE, FIRST_INSTANCE, FUNCTIONS, TARGETS
 from experiments.bbob.trials import Trial, run_missing
 from experiments.common import CACHE, show
 
-FUNCTIONS = range(1, 25)
-FIRST_INSTANCE = 21
 INSTANCES = {2: 15, 5: 5, 10: 5, 20: 2, 40: 1}
-ABLATION_N = 10
-# These spend their whole budget more often, and so take the longest.
-FEWER_INSTANCES = {"QGradient": 1} | dict.fromkeys(ABLATIONS, 2)
-BUDGETS = (100, 1_000, 10_000)
+FEWER_INSTANCES = {"QGradient": 1}
+"""It spends its whole budget more often, and so takes the longest."""
 
 
 def trials_of(solver: str, n: int, instances: int | None) -> list[Trial]:
@@ -45,11 +41,6 @@ def report(study: dict[tuple[str, int], list[Trial]], sizes: tuple[int, ...]) ->
     show(
         "Share of targets within 100n / 1,000n / 10,000n", ["", *(f"n = {n}" for n in sizes)], rows
     )
-    if ABLATION_N in sizes:
-        same = study["Auto", ABLATION_N][: len(study[next(iter(ABLATIONS)), ABLATION_N])]
-        scores["whole", ABLATION_N] = shares(same, np.array(BUDGETS))
-        rows = [[solver, cell(solver, ABLATION_N)] for solver in ["whole", *ABLATIONS]]
-        show("Auto with a part taken out", ["", f"n = {ABLATION_N}"], rows)
 
     def losses(n: int, column: int) -> str:
         ours = scores["Auto", n][:, column]
@@ -93,7 +84,6 @@ def draw(study: dict[tuple[str, int], list[Trial]], sizes: tuple[int, ...], path
 def main(sizes: tuple[int, ...], instances: int | None, jobs: int | None, plot: Path) -> None:
     """Compare with pycma and SciPy on BBOB f1 to f24."""
     cases = [(solver, n) for solver in OURS | PEERS for n in sizes]
-    cases += [(solver, ABLATION_N) for solver in ABLATIONS if ABLATION_N in sizes]
     study = {case: trials_of(*case, instances) for case in cases}
     run_missing([trial for trials in study.values() for trial in trials], jobs)
     report(study, sizes)

@@ -1,30 +1,16 @@
-"""Our methods on the host, and `Auto` with each of its parts taken out."""
+"""Our methods on the host."""
 
-import dataclasses
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 import qgrad_jax as qg
 from experiments.bbob.problem import LOWER, UPPER, Problem
-from qgrad_jax._methods.protocol import Method, as_pytree, static
-from qgrad_jax._methods.schedule import Strategy
 
 
-@as_pytree
-@dataclasses.dataclass(frozen=True)
-class Without(qg.Auto):
-    dropped: tuple[str, ...] = static(())
-
-    def _strategies(self, n: int) -> Sequence[Strategy]:
-        first, *others = super()._strategies(n)
-        if first.name in self.dropped:  # It must still make the first search and the polishing.
-            first = dataclasses.replace(first, share=1e-12)
-        return [first, *(strategy for strategy in others if strategy.name not in self.dropped)]
-
-
-def search(problem: Problem, seed: int, *, method: Method, max_evals: int | None = None) -> None:
+def search(
+    problem: Problem, seed: int, *, method: qg.Auto | qg.QGradient, max_evals: int | None = None
+) -> None:
     box = {"lower": np.full(problem.n, LOWER), "upper": UPPER}
     budget = max_evals or 2 * problem.budget  # The problem ends the trial.
     qg.minimize(
@@ -53,12 +39,3 @@ def paper(problem: Problem, seed: int) -> None:
 
 
 OURS = {"Auto": partial(search, method=qg.Auto()), "QGradient": paper}
-ABLATIONS = {
-    f"without {title}": partial(search, method=Without(dropped=names))
-    for title, names in {
-        "local restarts": ("restart", "hop"),
-        "axis scan": ("scan",),
-        "wide vertex": ("vertex",),
-        "rotating frames": ("frames", "narrow frames"),
-    }.items()
-}

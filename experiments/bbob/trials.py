@@ -13,7 +13,7 @@ from typing import NamedTuple
 from tqdm import tqdm
 
 import qgrad_jax
-from experiments.bbob.ours import ABLATIONS, OURS
+from experiments.bbob.ours import OURS
 from experiments.bbob.peers import PEERS
 from experiments.bbob.problem import Problem, TrialOver
 from experiments.common import CACHE
@@ -37,15 +37,15 @@ class Trial(NamedTuple):
 
 @cache
 def _revision() -> str:
-    """Our own results are kept only as long as the methods' source stays the same."""
-    files = sorted((Path(qgrad_jax.__file__).parent / "_methods").rglob("*.py"))
+    """Our own results are kept only as long as the library's source stays the same."""
+    files = sorted(Path(qgrad_jax.__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]
 
 
 def _run(trial: Trial) -> None:
     problem = Problem(trial.function, trial.n, trial.instance)
     with contextlib.suppress(TrialOver), warnings.catch_warnings(action="ignore"):
-        (PEERS | OURS | ABLATIONS)[trial.solver](problem, 1000 * trial.instance + trial.function)
+        (PEERS | OURS)[trial.solver](problem, 1000 * trial.instance + trial.function)
         raise KeyboardInterrupt  # Nothing else makes a solver return.
     trial.path.parent.mkdir(parents=True, exist_ok=True)
     draft = trial.path.with_suffix(".partial")

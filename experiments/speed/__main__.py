@@ -4,9 +4,8 @@ from pathlib import Path
 
 import click
 
-from experiments.common import CACHE, describe_machine
+from experiments.common import CACHE, describe_machine, use_every_core
 from experiments.speed import scaling, structure, study
-from qgrad_jax._cli.environment import use_every_core
 
 PARTS = ("study", "structure", "scaling")
 

@@ -12,8 +12,7 @@ import jax
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.common import show, side_by_side
-from qgrad_jax._cli.environment import use_every_core
+from experiments.common import show, side_by_side, use_every_core
 
 ITERATIONS = 2_000
 

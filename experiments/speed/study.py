@@ -13,8 +13,8 @@ import numpy as np
 
 import qgrad_jax as qg
 from experiments.common import Timing, show, side_by_side
+from experiments.paper import CASES, VARIABLES
 from experiments.speed import baselines, numba_loops
-from qgrad_jax._study.cases import CASES, VARIABLES
 
 # What a median run takes to reach its target, or the whole budget.
 ITERATIONS = {

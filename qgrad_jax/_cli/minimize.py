@@ -12,7 +12,7 @@ import numpy as np
 from qgrad_jax import plots
 from qgrad_jax._api.figures import as_text, pyplot
 from qgrad_jax._api.minimize import minimize
-from qgrad_jax._cli import environment, objective
+from qgrad_jax._cli import compilation_cache, environment, objective
 from qgrad_jax._methods.auto import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._methods.qbfgs import QBFGS
@@ -81,11 +81,13 @@ def _vector(name: str, description: str) -> Any:
     metavar="[FILE]",
     help="Print the result as JSON, or save it in FILE.",
 )
+@compilation_cache.option
 def minimize_command(
     function: str | None,
     plot: Path | None,
     json_path: Path | None,
     host: bool | None,
+    cache: bool,
     **options: Any,
 ) -> int:
     """Minimize FUNCTION: file.py:function, or one of the paper's, such as rastrigin.
@@ -98,6 +100,7 @@ def minimize_command(
             raise click.ClickException("Name the function to minimize: file.py:function.")
         function, json_path = str(json_path), Path("-")  # `--json` took the name for its file.
     environment.use_every_core()
+    compilation_cache.configure(cache)
     if plot is not None:
         _prepare_plot(plot)
     if json_path is not None:

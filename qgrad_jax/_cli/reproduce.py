@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 from tqdm import tqdm
 
-from qgrad_jax._cli import environment
+from qgrad_jax._cli import compilation_cache, environment
 from qgrad_jax._runs.result import Result
 from qgrad_jax._runs.status import Status
 from qgrad_jax._study import figures, tables
@@ -48,11 +48,13 @@ def _names(context: click.Context, option: click.Parameter, given: tuple[str, ..
     type=click.Path(file_okay=False, path_type=Path),
     help="Draw convergence curves and the paper's Figure 1 in this folder.",
 )
+@compilation_cache.option
 def reproduce_command(
-    names: list[str], runs: int, seed: int, json_path: Path | None, folder: Path | None
+    names: list[str], runs: int, seed: int, json_path: Path | None, folder: Path | None, cache: bool
 ) -> None:
     """Run the paper's study, and print its Tables 2 and 3 with our rows added."""
     environment.use_every_core()
+    compilation_cache.configure(cache)
     if json_path is not None:
         environment.prepare_folder(json_path.parent)
     if folder is not None:

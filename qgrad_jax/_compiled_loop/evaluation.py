@@ -31,7 +31,7 @@ def evaluate(program: Program, request: Request, due: Any, data: Data) -> jax.Ar
     axes = None if request.probes is None else request.probes.axes
 
     def unpacked(inputs: jax.Array, shared: list[Any]) -> tuple[Request, Data]:
-        compact, data = tree.unflatten(shared)
+        compact, data = jax.tree.unflatten(tree, shared)
         if compact is None:
             return Request(inputs), data
         return Request(compact[0], compact[1]._replace(axes=axes)), data

@@ -77,7 +77,7 @@ def start_in_numpy(setup: Setup, by_place: Any, shared: Any) -> Run:
         started = [
             runs.start(
                 setup,
-                kind.unflatten(leaf[place] for leaf in leaves),
+                jax.tree.unflatten(kind, [leaf[place] for leaf in leaves]),
                 starts[place],
                 evaluations[place],
                 box,

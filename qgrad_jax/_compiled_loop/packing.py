@@ -94,7 +94,8 @@ def _merged(runs: int, batched: Slots, slots: Slots) -> Slots:
     run_of_slot = jnp.arange(len(wanted), dtype=jnp.int32) // (len(wanted) // runs)
     shared, owners = [], []
     for array, rows, by_run, rows_by_run in zip(*slots[2:], *batched[2:], strict=True):
-        rows = None if rows is None else joined(rows, rows_by_run)
+        if rows is not None:
+            rows = joined(rows, rows_by_run)
         if by_run and rows is None:
             rows = run_of_slot
         elif by_run:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from qgrad_jax._arrays.partition import Partition
-from qgrad_jax._compiled_loop import compiler
 from qgrad_jax._compiled_loop.batch import Batch
 from qgrad_jax._compiled_loop.functions import Functions
 from qgrad_jax._probing.chunks import on_cpu
@@ -24,9 +23,7 @@ def run_whole(batch: Batch, limits: Limits) -> Outcome:
 
     def build() -> Callable[..., Outcome]:
         whole = jax.jit(partial(_whole, functions, count))
-        return compiler.jit(
-            differentiated_as(whole, _one_after_another(whole)) if in_turn else whole
-        )
+        return jax.jit(differentiated_as(whole, _one_after_another(whole)) if in_turn else whole)
 
     whole = batch.program.compiled(("whole", functions[1:], count, in_turn), build)
     return whole(batch.method, problem.starts, problem.box, problem.key, limits, batch.data)

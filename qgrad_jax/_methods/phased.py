@@ -71,13 +71,15 @@ class PhasedMethod(Method):
 
     def _init(self, start: Start, region: Region) -> PhasedState:
         xp, schedule = backend_of(start.x), Schedule(tuple(self._strategies(len(start.x))))
-        launch = launches.first(start, region, self.distance)
+        launch, wanted = launches.first(start, region, self.distance), within_budget(start)
+        # One side shows no curvature, by which the descent could undo unequal probe distances.
+        launch = launch._replace(uniform=xp.where(wanted[-1], launch.uniform, 0.5))
         phases = tuple(phase.start(launch, region) for phase in schedule.phases)
         _, request = _ask(schedule, schedule.phases[0], phases[0], region, None)
         return PhasedState(
             schedule,
             start.x,
-            request._replace(wanted=within_budget(len(start.x), start.budget)),
+            request._replace(wanted=wanted),
             phases,
             active=xp.zeros((), np.int32),
             ledger=schedule.open_ledger(start.x),

@@ -23,6 +23,7 @@ from qgrad_jax._problem.starts import (
     lists_as_arrays,
     run_count,
     start_keys,
+    with_leading_axis,
 )
 
 # Starts, best points and their copies on the way to the result.
@@ -59,7 +60,7 @@ class Problem:
     ) -> Self:
         raw_key = draws.key_data(key)
         raw_key = raw_key if is_traced(raw_key) else np.asarray(raw_key)
-        starts = lists_as_arrays(starts)
+        starts = with_leading_axis(starts, lists_as_arrays(x0))
         runs = run_count(runs, starts, init)
         if init is not None and not callable(init):
             raise TypeError("init must be a function from a key to a start; pass a point as x0.")

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -39,6 +40,17 @@ def lists_as_arrays(x: Any) -> Any:
     )
 
 
+def with_leading_axis(starts: Variables | None, x0: Variables | None) -> Variables | None:
+    """A list of starts is stacked; unless `x0` is such a list too, and so a pytree like it."""
+    if type(starts) not in (list, tuple) or not starts or _is_like(starts, x0):
+        return lists_as_arrays(starts)
+    try:
+        each = [lists_as_arrays(start) for start in starts]
+        return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The entries of starts must be alike, each like x0: {error}") from None
+
+
 def run_count(runs: int | None, starts: Variables | None, init: StartSampler | None) -> int:
     if starts is None:
         return count("runs", 1 if runs is None else runs)
@@ -58,7 +70,7 @@ def run_count(runs: int | None, starts: Variables | None, init: StartSampler | N
 
 def first_of(starts: Variables) -> Variables:
     """A table's row keeps the labels of its columns."""
-    return jax.tree.map(lambda leaf: getattr(leaf, "iloc", leaf)[0], starts)
+    return jax.tree.map(lambda leaf: _row(leaf, 0), starts)
 
 
 def given(layout: Layout, model: Variables, starts: Variables) -> Array:
@@ -67,10 +79,7 @@ def given(layout: Layout, model: Variables, starts: Variables) -> Array:
     runs = len(jax.tree.leaves(starts)[0])
     if all(map(is_array, jax.tree.leaves(starts))):
         return layout.flatten(starts, layout.dtype, (runs,))
-    rows = (
-        jax.tree.map(lambda leaf, run=run: getattr(leaf, "iloc", leaf)[run], starts)
-        for run in range(runs)
-    )
+    rows = (jax.tree.map(partial(_row, index=run), starts) for run in range(runs))
     flat = [layout.flatten(aligned("starts", row, model), layout.dtype) for row in rows]
     return namespace(flat).stack(flat)
 
@@ -110,6 +119,17 @@ def in_box(layout: Layout, lower: Any, upper: Any, key: Array, runs: int) -> Arr
     lower, upper = (xp.asarray(bound, layout.dtype)[None] for bound in (lower, upper))
     starts = xp.clip((1 - fractions) * lower + fractions * upper, lower, upper)
     return layout.flatten(layout.unflatten(starts), layout.dtype, (runs,))
+
+
+def _is_like(starts: Variables, x0: Variables | None) -> bool:
+    if x0 is None or len({jax.tree.structure(starts), jax.tree.structure(x0)}) > 1:
+        return False
+    pairs = zip(jax.tree.leaves(starts), jax.tree.leaves(x0), strict=True)
+    return all(np.shape(many)[1:] == np.shape(one) and np.ndim(many) for many, one in pairs)
+
+
+def _row(leaf: Any, index: int) -> Any:
+    return leaf.iloc[index] if hasattr(leaf, "iloc") else leaf[index]
 
 
 def _require_layout(layout: Layout, found: Layout, must: str, has: str) -> None:

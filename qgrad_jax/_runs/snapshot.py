@@ -71,7 +71,7 @@ def stacked(trees: Sequence[T]) -> T:
 
 def unstacked(tree: T) -> list[T]:
     leaves, structure = jax.tree.flatten(tree)
-    return list(map(structure.unflatten, zip(*leaves, strict=True)))
+    return [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
 
 
 def best_evaluations(outcome: Outcome) -> np.ndarray:

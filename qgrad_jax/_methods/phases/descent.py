@@ -17,6 +17,7 @@ from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, norm
 from qgrad_jax._methods.phases import differences, line_search
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch, Phase, Report, center_and_sides, slots
+from qgrad_jax._methods.protocol import Start
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 
@@ -81,9 +82,9 @@ class DescentState(NamedTuple):
     """A fading maximum of the gain in one iteration."""
 
 
-def within_budget(n: int, budget: Array) -> Array:
+def within_budget(start: Start) -> Array:
     """The mask of the first probes: one side, or a part of one, if both would leave no step."""
-    xp = backend_of(budget)
+    xp, n, budget = backend_of(start.x), len(start.x), start.budget
     affordable = budget - xp.minimum(_TRIALS_RESERVED, (budget + 1) // 3)
     index = xp.arange(2 * n + 1, dtype=budget.dtype)
     return (index > 0) & (index <= xp.where(affordable >= 2 * n, 2 * n, xp.minimum(affordable, n)))

@@ -1,0 +1,109 @@
+"""`vmap` of `minimize`, and what the accelerator branch executes."""
+
+import contextlib
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import METHODS, accelerator_branch, compilations
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import qgrad_jax as qg
+from experiments.executed import Counted
+from qgrad_jax._compiled_loop.packing import Slots, packed, packed_under_vmap
+
+CENTRES = np.random.default_rng(0).normal(size=(6, 4))
+
+
+def rugged(x, centre):
+    return qg.functions.rastrigin(x - centre)
+
+
+def solve(centre, fun=rugged, **options):
+    options = {"lower": -5, "upper": 5, "max_evals": 1500, "target": 1e-9} | options
+    return qg.minimize(fun, np.ones(4), args=(centre,), **options)
+
+
+def test_on_a_cpu_vmap_gives_each_problem_its_own_search():
+    counted = Counted(rugged)
+    result = jax.vmap(lambda centre: solve(centre, counted))(CENTRES)
+    assert counted.executed(result) <= 2 * result.nfev.sum()
+    assert len(np.unique(result.nit)) > 1
+    mapped = jax.lax.map(solve, CENTRES)
+    chex.assert_trees_all_equal(jax.vmap(solve)(CENTRES), mapped)
+    with compilations() as seen:
+        jax.vmap(solve)(CENTRES[::-1])
+    assert seen == []
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_nested_vmaps_with_runs(accelerated):
+    def one(centre, weight):
+        def fun(x):
+            return jnp.sum(weight * (x - centre) ** 2) + weight
+
+        return qg.minimize(fun, np.zeros(4), runs=2, method=qg.QBFGS(), max_evals=60).runs
+
+    with accelerator_branch() if accelerated else contextlib.nullcontext():
+        runs = jax.vmap(jax.vmap(one, (0, None)), (None, 0))(CENTRES[:3], np.array([1.0, 7.0]))
+    assert_allclose(runs.x, np.broadcast_to(CENTRES[:3, None], (2, 3, 2, 4)), atol=1e-6)
+    assert_allclose(runs.fun, np.broadcast_to([[[1]], [[7]]], (2, 3, 2)))
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_the_envelope_theorem_through_vmap(accelerated):
+    def minimum(centre):
+        def fun(x, centre):
+            return jnp.sum((x - centre) ** 2 + x**2)
+
+        found = solve(centre, fun, method=qg.QBFGS(), max_evals=60).x
+        return fun(jax.lax.stop_gradient(found), centre)
+
+    with accelerator_branch() if accelerated else contextlib.nullcontext():
+        slopes = jax.grad(lambda centres: jax.vmap(minimum)(centres).sum())(CENTRES)
+    assert_allclose(slopes, CENTRES, atol=1e-6)
+
+
+@pytest.mark.parametrize("batching", ["runs", "vmap"])
+@pytest.mark.parametrize("name", ["Auto", "QCG"])
+def test_an_accelerator_executes_little_that_is_not_counted(name, batching):
+    counted, options = Counted(rugged), {"method": METHODS[name]}
+    with accelerator_branch():
+        if batching == "runs":
+            result = solve(CENTRES[0], counted, runs=6, devices=1, **options)
+        else:
+            result = jax.vmap(lambda centre: solve(centre, counted, **options))(CENTRES)
+    assert 1 <= counted.executed(result) / np.sum(result.nfev) <= 2
+    centres = CENTRES[0] if batching == "runs" else CENTRES
+    assert_allclose(
+        result.fun, jnp.vectorize(rugged, signature="(n),(n)->()")(result.x, centres), atol=1e-12
+    )
+
+
+@jax.jit
+def packed_products(wanted, inputs, factors):
+    def product(row, shared):
+        return (row * shared[0] + shared[1]).sum()[None]
+
+    def alone(slots):
+        return packed(product, slots, 1, float, widest=3)
+
+    def one(wanted, inputs, factor):
+        evaluate = packed_under_vmap(alone, product, 1, float, lambda copied: 1000)
+        return evaluate(Slots(wanted, inputs, [factor, jnp.ones(2)], [None, None]))[:, 0]
+
+    return jax.vmap(one)(wanted, inputs, factors)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 2**32), st.floats(0, 1))
+def test_packing_evaluates_each_wanted_slot_with_the_data_of_its_run(seed, share):
+    rng = np.random.default_rng(seed)
+    wanted, inputs, factors = rng.random((9, 8)) < share, rng.random((9, 8, 2)), rng.random((9, 2))
+    values = packed_products(wanted, inputs, factors)
+    assert_allclose(values[wanted], (inputs * factors[:, None] + 1).sum(axis=2)[wanted])
+    assert_array_equal(values[~wanted], 0)

@@ -111,3 +111,13 @@ def test_numpy_draws_what_jax_draws(seed, index):
 @jax.jit
 def traced_noise(key, index):
     return draws.noise(key, index, 7, np.float64)
+
+
+@pytest.mark.parametrize("devices", [1, 3])
+@pytest.mark.parametrize("name", ["QGradient", "QCG"])
+def test_the_loop_is_compiled_once_for_all_its_segments(name, devices):
+    fun, method = fresh(np.array([0.2, 0.4]), power=5), METHODS[name]
+    with compilations() as seen:
+        result = qg.minimize(fun, [1.0, 1.0], method=method, runs=6, devices=devices, max_evals=900)
+    assert result.nit > 100
+    assert seen.count(LOOP) == 1

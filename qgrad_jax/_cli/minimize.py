@@ -110,7 +110,8 @@ def minimize_command(
         options = _with_method(_with_vectors(options))
         if host is None:
             host = not objective.is_jax(fun, options["lower" if options["x0"] is None else "x0"])
-        result = minimize(objective.marked(fun), host=host, history=True, **options)
+        history = plot is not None or options["checkpoint"] is not None  # For a later --plot.
+        result = minimize(objective.marked(fun), host=host, history=history, **options)
     except (Exception, SystemExit) as error:
         own = objective.own_traceback(error)
         # A callback in a compiled objective fails inside XLA, where it leaves no frame.

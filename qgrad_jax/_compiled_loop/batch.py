@@ -115,7 +115,7 @@ class Batch:
         )
         shared = problem.box, problem.key, jax.dtypes.canonicalize_dtype(int).type(1)
         if traced or not fits_numpy(setup):
-            return jax.eval_shape(partial(start, self.program, setup), by_place, shared)
+            return jax.eval_shape(partial(start, setup), by_place, shared)
         one = start_in_numpy(setup, by_place, shared)
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), one)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from qgrad_jax._arrays.checks import is_staging
 from qgrad_jax._probing.chunks import on_cpu
+from qgrad_jax._runs.placement import Placement
 
 _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
@@ -20,12 +21,15 @@ _CPU_OPTIONS = {
 }
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`. Only an outermost one may have options, so inside another it takes none."""
-    plain = jax.jit(function)
-    if not on_cpu():
-        return plain
-    outermost = cache(lambda: jax.jit(function, compiler_options=_options()))
+def jit(function: Callable[[Any, Any], Any], placement: Placement) -> Callable[[Any, Any], Any]:
+    """`placement.shard(function)`, compiled. Only an outermost `jit` may have options."""
+    sharded = placement.shard(function)
+    plain = jax.jit(sharded)
+    # Left to itself, XLA replicates an empty result, and a call with that would compile anew.
+    fixed: dict[str, Any] = {"out_shardings": placement.by_run} if placement.devices else {}
+    outermost = cache(
+        lambda: jax.jit(sharded, compiler_options=_options() if on_cpu() else None, **fixed)
+    )
     return lambda *inputs: (plain if is_staging() else outermost())(*inputs)
 
 

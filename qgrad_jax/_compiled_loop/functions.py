@@ -1,6 +1,7 @@
 """The compiled functions that start and advance the pools of one group of runs."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -52,7 +53,7 @@ class Functions(NamedTuple):
 
     def start(self, by_place: tuple[Method, Array, Array, Array, Array], shared: Any) -> Run:
         """From each place's method, start, evaluation, run and use; the box, key and budget."""
-        return self._sharded(start, self.setup)(by_place, shared)
+        return _compiled_start(self.setup, self.placement)(by_place, shared)
 
     def start_in_numpy(self, by_place: Any, shared: Any) -> Run:
         return start_in_numpy(self.setup, by_place, shared)
@@ -64,7 +65,7 @@ class Functions(NamedTuple):
         program, placement = self.program, self.placement
         return program.compiled(
             (function, options, placement),
-            lambda: compiler.jit(placement.shard(partial(function, program, *options))),
+            lambda: compiler.jit(partial(function, program, *options), placement),
         )
 
 
@@ -111,9 +112,15 @@ def _evaluate(program: Program, points: jax.Array, shared: tuple[Box, Data]) -> 
     return program.evaluations(inside(points, shared[0]), shared[1])
 
 
-def start(program: Program, setup: Setup, by_place: Any, shared: Any) -> Run:
+@lru_cache(maxsize=32)
+def _compiled_start(setup: Setup, placement: Placement) -> Callable[[Any, Any], Run]:
+    """It does not depend on the objective."""
+    return compiler.jit(partial(start, setup), placement)
+
+
+def start(setup: Setup, by_place: Any, shared: Any) -> Run:
     (method, starts, evaluations, indices, used), (box, key, budget) = by_place, shared
-    seeds = runs.seeds(setup, draws.fold_in(key, indices), program.dtype)
+    seeds = runs.seeds(setup, draws.fold_in(key, indices), starts.dtype)
     each = jax.vmap(partial(runs.start, setup), (0, 0, 0, None, 0, None))
     return with_spare_places(each(method, starts, evaluations, box, seeds, budget), used)
 

@@ -64,6 +64,10 @@ class Placement:
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("runs",))
 
+    @property
+    def by_run(self) -> NamedSharding:
+        return NamedSharding(self._mesh, _BY_RUN)
+
     def shard(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         """`function(by_run, shared)` on each device's own runs, with no communication."""
         if not self.devices:
@@ -79,7 +83,7 @@ class Placement:
     def put(self, tree: Any, by_run: bool = False) -> Any:
         if not self.devices:
             return jax.device_put(tree)
-        sharding = NamedSharding(self._mesh, _BY_RUN if by_run else _SHARED)
+        sharding = self.by_run if by_run else NamedSharding(self._mesh, _SHARED)
         if not self.spans_processes:
             return jax.device_put(tree, sharding)
 

@@ -3,14 +3,16 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from qgrad_jax._api.minimize import minimize
+from qgrad_jax._arrays.types import Args, Objective
 from qgrad_jax._methods.auto import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._runs.result import Result
-from qgrad_jax._study.cases import MAX_EVALS, Case, start
+from qgrad_jax._study.cases import CASES, MAX_EVALS, Case, start
 
 METHODS: dict[str, Callable[[Case], Method]] = {
     "one-sided": lambda case: QGradient(*case.parameters),
@@ -32,8 +34,13 @@ class Measured(NamedTuple):
 
 def run_case(case: Case, method: Method, runs: int, seed: int, **options: Any) -> Result:
     """Needs x64."""
+    fun: Objective = case.fun
+    args: Args = ()
+    if isinstance(method, Auto):
+        fun, args = _any_case, (np.int32(list(CASES.values()).index(case)),)
     return minimize(
-        case.fun,
+        fun,
+        args=args,
         init=start,
         method=method,
         key=seed,
@@ -43,6 +50,11 @@ def run_case(case: Case, method: Method, runs: int, seed: int, **options: Any) -
         progress=False,
         **options,
     )
+
+
+def _any_case(x: jax.Array, index: jax.Array) -> jax.Array:
+    """`Auto` takes longer to compile than to solve a case, so they all share one compilation."""
+    return jax.lax.switch(index, [case.fun for case in CASES.values()], x)
 
 
 def summarize(case: Case, method: str, result: Result) -> Measured:

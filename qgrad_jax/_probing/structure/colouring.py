@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from qgrad_jax._probing.structure.dependence import NONE
 
@@ -49,6 +48,8 @@ def colour(dependences: Sequence[np.ndarray], n: int) -> Colouring:
 
 
 def _first_fit(later: np.ndarray, earlier: np.ndarray, n: int) -> np.ndarray:
+    from scipy import sparse  # It takes a fifth as long to import as JAX.
+
     conflicts = sparse.csr_array((np.ones(len(later), bool), (later, earlier)), shape=(n, n))
     neighbours = conflicts.indices.tolist()
     colours: list[int] = []

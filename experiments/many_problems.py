@@ -1,5 +1,7 @@
 """Many problems at once: `vmap` against `lax.map`, and what an accelerator would execute."""
 
+import statistics
+import time
 from collections.abc import Callable
 from functools import partial
 from unittest import mock
@@ -8,7 +10,7 @@ import jax
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, show, side_by_side
+from experiments.common import describe_machine, seconds, show
 from experiments.executed import Counted
 
 PROBLEMS, N = 64, 10
@@ -35,23 +37,17 @@ def solve(fun: Callable, centre: jax.Array, **options: object) -> qg.Result:
 
 
 def on_the_cpu() -> None:
-    def timed(fun: Callable, mapping: Callable) -> Callable:
-        """It forgets all traces and compilations at its first call, so as to share none."""
-        search, called = jax.jit(mapping(partial(solve, fun))), []
+    def compile_and_run(one: Callable, mapping: Callable) -> tuple[float, float]:
+        jax.clear_caches()
+        began = time.perf_counter()
+        search = jax.jit(mapping(one)).lower(CENTRES).compile()
+        compiling = time.perf_counter() - began
+        return statistics.median(seconds(partial(search, CENTRES)) for _ in range(5)), compiling
 
-        def call() -> qg.Result:
-            if not called:
-                called.append(jax.clear_caches())
-                called.append(search.lower(CENTRES).compile())
-            return called[1](CENTRES)
-
-        return call
-
-    rows = []
+    rows, mappings = [], (jax.vmap, lambda one: partial(jax.lax.map, one))
     for fun in (rastrigin, rosenbrock):
-        mappings = {"lax.map": lambda one: partial(jax.lax.map, one), "vmap": jax.vmap}
-        mapped, vmapped = side_by_side({k: timed(fun, m) for k, m in mappings.items()}, 7).values()
-        ratios = (f"{v:.2f} / {m:.2f} = {v / m:.2f}" for v, m in zip(vmapped, mapped, strict=True))
+        times = [[compile_and_run(partial(solve, fun), m) for m in mappings] for _ in range(5)]
+        ratios = (f"{v:.2f} / {m:.2f} = {v / m:.2f}" for v, m in np.median(times, axis=0).T)
         rows.append([fun.__name__.title(), *ratios])
     show(f"Auto on {PROBLEMS} problems: vmap / lax.map, in seconds", ["", "run", "compile"], rows)
 

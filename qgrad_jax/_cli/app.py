@@ -1,5 +1,6 @@
 """The command group, and how mistakes are reported."""
 
+import gc
 import sys
 import traceback
 
@@ -22,6 +23,7 @@ command.add_command(reproduce_command)
 
 
 def main() -> None:
+    gc.freeze()  # Or the exit would spend a tenth of a short command on what was imported.
     try:
         sys.exit(command.main(prog_name="qgrad-jax", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:

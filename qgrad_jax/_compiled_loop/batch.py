@@ -20,7 +20,7 @@ from qgrad_jax._runs.result import Result, with_array_aux
 from qgrad_jax._runs.run import Outcome, Run, Setup
 
 _COPIES_OF_A_POOL = 4
-_WORK_WORTH_A_LOOKUP = 10_000
+_WORK_WORTH_A_LOOKUP = 100_000
 """In additions. A cheaper objective is evaluated again sooner than its value could be looked up."""
 
 
@@ -83,7 +83,7 @@ class Batch:
         padded = not (traced or program.calls_back or placement.spans_processes)
         each = -(-problem.runs // placement.count)
         sizes = sizes_for(program, traits, each, run_bytes, data, padded)
-        self.functions = Functions(program, setup, placement, sizes)
+        self.functions = Functions(program, setup, placement, sizes, structured or sizes.lanes > 1)
 
     def places(self, group: int) -> tuple[Array, Array]:
         return self.functions.places(group, self.search.problem.runs)

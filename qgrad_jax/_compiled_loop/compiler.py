@@ -21,14 +21,16 @@ _CPU_OPTIONS = {
 }
 
 
-def jit(function: Callable[[Any, Any], Any], placement: Placement) -> Callable[[Any, Any], Any]:
+def jit(
+    function: Callable[[Any, Any], Any], placement: Placement, quickly: bool
+) -> Callable[[Any, Any], Any]:
     """`placement.shard(function)`, compiled. Only an outermost `jit` may have options."""
-    sharded = placement.shard(function)
+    sharded, quickly = placement.shard(function), quickly and on_cpu()
     plain = jax.jit(sharded)
     # Left to itself, XLA replicates an empty result, and a call with that would compile anew.
     fixed: dict[str, Any] = {"out_shardings": placement.by_run} if placement.devices else {}
     outermost = cache(
-        lambda: jax.jit(sharded, compiler_options=_options() if on_cpu() else None, **fixed)
+        lambda: jax.jit(sharded, compiler_options=_options() if quickly else None, **fixed)
     )
     return lambda *inputs: (plain if is_staging() else outermost())(*inputs)
 

@@ -34,6 +34,9 @@ class Functions(NamedTuple):
     setup: Setup
     placement: Placement
     sizes: Sizes
+    vectorizes: bool
+    """Whether its time goes into long vectors, of runs or of terms, which repay a slow compilation.
+    Otherwise it goes from one small kernel to the next."""
 
     @property
     def group_size(self) -> int:
@@ -62,10 +65,10 @@ class Functions(NamedTuple):
         return self._sharded(_advance, self.sizes.lanes)(runs, (limits, until, data))
 
     def _sharded(self, function: Any, *options: Any) -> Any:
-        program, placement = self.program, self.placement
+        program, placement, quickly = self.program, self.placement, not self.vectorizes
         return program.compiled(
-            (function, options, placement),
-            lambda: compiler.jit(partial(function, program, *options), placement),
+            (function, options, placement, quickly),
+            lambda: compiler.jit(partial(function, program, *options), placement, quickly),
         )
 
 
@@ -115,7 +118,7 @@ def _evaluate(program: Program, points: jax.Array, shared: tuple[Box, Data]) -> 
 @lru_cache(maxsize=32)
 def _compiled_start(setup: Setup, placement: Placement) -> Callable[[Any, Any], Run]:
     """It does not depend on the objective."""
-    return compiler.jit(partial(start, setup), placement)
+    return compiler.jit(partial(start, setup), placement, quickly=True)
 
 
 def start(setup: Setup, by_place: Any, shared: Any) -> Run:

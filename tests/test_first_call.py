@@ -1,6 +1,8 @@
 """What is compiled, and what is not compiled again."""
 
 import contextlib
+import gc
+import weakref
 
 import chex
 import jax
@@ -121,3 +123,13 @@ def test_the_loop_is_compiled_once_for_all_its_segments(name, devices):
         result = qg.minimize(fun, [1.0, 1.0], method=method, runs=6, devices=devices, max_evals=900)
     assert result.nit > 100
     assert seen.count(LOOP) == 1
+
+
+def test_a_kept_compilation_keeps_neither_the_function_nor_its_data():
+    centre = jnp.array([0.1, 0.2, 0.3])
+    fun = fresh(centre, power=6)
+    qg.minimize(fun, np.ones(3), method=qg.QBFGS(), max_evals=30)
+    references = weakref.ref(fun), weakref.ref(centre)
+    del fun, centre
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]

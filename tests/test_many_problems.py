@@ -107,3 +107,30 @@ def test_packing_evaluates_each_wanted_slot_with_the_data_of_its_run(seed, share
     values = packed_products(wanted, inputs, factors)
     assert_allclose(values[wanted], (inputs * factors[:, None] + 1).sum(axis=2)[wanted])
     assert_array_equal(values[~wanted], 0)
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_a_callback_under_vmap_is_called_once_for_each_evaluation(accelerated):
+    calls = []
+
+    def in_python(x, centre):
+        calls.append(x)
+        return ((np.asarray(x) - np.asarray(centre)) ** 2).sum()
+
+    def fun(x, centre):
+        shape = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(in_python, shape, x, centre, vmap_method="sequential")
+
+    with accelerator_branch() if accelerated else contextlib.nullcontext():
+        result = jax.vmap(lambda c: solve(c, fun, method=qg.QCG(), max_evals=60))(CENTRES[:3])
+    assert_allclose(result.x, CENTRES[:3], atol=1e-4)
+    assert len(calls) == result.nfev.sum()
+
+
+def test_a_search_that_no_tracer_reaches_works_inside_a_transformation():
+    def scaled(factor):
+        return factor * solve(CENTRES[0], method=qg.QCG(), max_evals=20).fun
+
+    with jax.checking_leaks():
+        slope, values = jax.grad(scaled)(2.0), jax.vmap(scaled)(np.array([1.0, 3.0]))
+    assert_allclose([slope, *values], np.array([1, 1, 3]) * scaled(1.0))

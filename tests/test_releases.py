@@ -84,7 +84,7 @@ def assert_whole(result, saved):
 
 
 @pytest.mark.parametrize("host", [False, True])
-@pytest.mark.parametrize("name", ["v1-auto-compiled", "v1-auto-host", "v1-auto-asked"])
+@pytest.mark.parametrize("name", ["v1-auto-compiled", "v1-auto-host", "v1-auto-asked", "v3-auto-asked"])
 def test_a_saved_search_opens_whole_and_goes_on(name, host, tmp_path):
     path, saved = sample(name, tmp_path)
     assert_whole(qg.minimize(fun, X0, checkpoint=path, host=host, max_evals=1, **AUTO), saved)
@@ -94,10 +94,14 @@ def test_a_saved_search_opens_whole_and_goes_on(name, host, tmp_path):
     assert_array_equal(later.history.fun[:, 0], fun(X0))
 
 
-def test_an_optimizer_takes_the_values_that_a_release_asked_for(tmp_path):
-    path, saved = sample("v1-auto-asked", tmp_path)
-    points = np.loadtxt(DATA / "checkpoint-v1-auto-asked-points.txt")
-    optimizer = qg.Optimizer(X0, checkpoint=path, max_evals=400, **AUTO)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [("v1-auto-asked", qg.Auto()), ("v1-qcg-asked", qg.QCG()), ("v3-auto-asked", qg.Auto())],
+)
+def test_an_optimizer_takes_the_values_that_a_release_asked_for(name, method, tmp_path):
+    path, saved = sample(name, tmp_path)
+    points = np.loadtxt(DATA / f"checkpoint-{name}-points.txt")
+    optimizer = qg.Optimizer(X0, method=method, checkpoint=path, max_evals=400, **AUTO)
     assert_whole(optimizer.result, saved)
     optimizer.tell([*map(fun, points[:-1]), -1.0])
     assert optimizer.result.nfev == saved["nfev"].sum() + len(points)

@@ -84,7 +84,9 @@ def assert_whole(result, saved):
 
 
 @pytest.mark.parametrize("host", [False, True])
-@pytest.mark.parametrize("name", ["v1-auto-compiled", "v1-auto-host", "v1-auto-asked", "v3-auto-asked"])
+@pytest.mark.parametrize(
+    "name", ["v1-auto-compiled", "v1-auto-host", "v1-auto-asked", "v3-auto-asked"]
+)
 def test_a_saved_search_opens_whole_and_goes_on(name, host, tmp_path):
     path, saved = sample(name, tmp_path)
     assert_whole(qg.minimize(fun, X0, checkpoint=path, host=host, max_evals=1, **AUTO), saved)

@@ -3,23 +3,26 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from qgrad_jax._api.figures import as_text, new_axes
 from qgrad_jax._api.tuning import TunedQGradient
+from qgrad_jax._arrays.types import Objective, PerVariable
 from qgrad_jax._runs.history import History
 from qgrad_jax._runs.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["convergence", "path", "tuning"]
 
 
 def convergence(
-    result: Result, *, ax: Any = None, label: str | None = None, minimum: float = 0.0
-) -> Any:
+    result: Result, *, ax: "Axes | None" = None, label: str | None = None, minimum: float = 0.0
+) -> "Axes":
     """The best value against evaluations: the median run, and a band from the 10th to 90th centile.
 
     Args:
@@ -53,14 +56,14 @@ def convergence(
 
 
 def path(
-    fun: Callable[..., Any],
+    fun: Objective,
     result: Result,
     *,
     args: tuple[Any, ...] = (),
-    ax: Any = None,
-    lower: Any = None,
-    upper: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+    lower: PerVariable | None = None,
+    upper: PerVariable | None = None,
+) -> "Axes":
     """The path of the best run over the contours of an objective of two variables.
 
     Args:
@@ -97,7 +100,9 @@ def path(
     return ax
 
 
-def tuning(tuned: TunedQGradient, *, x: str = "sigma0", y: str = "alpha0", ax: Any = None) -> Any:
+def tuning(
+    tuned: TunedQGradient, *, x: str = "sigma0", y: str = "alpha0", ax: "Axes | None" = None
+) -> "Axes":
     """A heat map of the best trial of `tune` in each cell of two parameters.
 
     It shows the evaluations per success where any trial reached the target, else the median value.

@@ -17,7 +17,7 @@ from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._arrays.returns import value_and_aux
 from qgrad_jax._arrays.sharding import sharded_like
-from qgrad_jax._arrays.types import Key, Objective, Scalar
+from qgrad_jax._arrays.types import Key, Mask, Objective, Scalar
 from qgrad_jax._arrays.vectors import unit_vector
 from qgrad_jax._calculus.estimate import Estimator, estimate
 from qgrad_jax._methods.qgradient import check_parameters
@@ -40,7 +40,7 @@ def replace_with_q_gradient(
     value_fn: Objective | None = None,
     *,
     two_sided: bool = False,
-    mask: Any = None,
+    mask: Mask | None = None,
     max_probes: int | None = None,
     typical_size: Scalar = 1.0,
     structure: str = "auto",

@@ -14,6 +14,8 @@ Variables: TypeAlias = chex.ArrayTree | chex.Scalar | Any
 """A number, an array or any pytree of them. No type can name every registered pytree."""
 PerVariable: TypeAlias = Variables
 """One number for all the variables, or a pytree like them."""
+Mask: TypeAlias = Variables | Callable[[Variables], Variables]
+"""A pytree of booleans, or a function from the parameters to one, as in Optax."""
 Key: TypeAlias = int | chex.PRNGKey
 """A seed, a typed key or a legacy key."""
 Objective: TypeAlias = Callable[..., Any]

@@ -130,7 +130,7 @@ def minimize_command(
     if plot is not None:
         ax = plots.convergence(result)
         ax.set_title(as_text(function))
-        ax.figure.savefig(plot)
+        pyplot().savefig(plot)
     return 130 if result.status == Status.INTERRUPTED else int(not result.success)
 
 

@@ -136,7 +136,7 @@ def _model(x0: Any, init: Any, key: Any, lower: Any, upper: Any, host: bool) -> 
 
 
 def _fitted(layout: Layout, name: str, starts: Any, lower: Any, upper: Any) -> tuple[Any, Any, Any]:
-    """Round the box inward, and take along any start that was on its face."""
+    """Round the box inward, and take along any start that was on a bound."""
     xp = namespace(starts)
     inside = (nearest(layout, lower)[None] <= starts) & (starts <= nearest(layout, upper)[None])
     if xp is np:

@@ -93,8 +93,8 @@ class Placement:
             if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(
                 leaf.dtype, jax.dtypes.prng_key
             ):
-                words = from_own_copy(jax.random.key_data(leaf))
-                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+                data = from_own_copy(jax.random.key_data(leaf))
+                return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
             return jax.make_array_from_callback(
                 np.shape(leaf), sharding, np.asarray(leaf).__getitem__
             )

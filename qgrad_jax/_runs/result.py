@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax._arrays.checks import is_array, is_traced, namespace
+from qgrad_jax._arrays.types import Array, Variables
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.history import History, in_order
 from qgrad_jax._runs.run import Outcome
@@ -23,12 +24,12 @@ _ERRORS = (Status.INVALID_INPUT, Status.OBJECTIVE_ERROR)
 class Runs:
     """The outcome of every run: the fields of `Result`, with a leading axis for the runs."""
 
-    x: Any
-    fun: Any
-    nfev: Any
-    nit: Any
-    success: Any
-    status: Any
+    x: Variables
+    fun: Array
+    nfev: Array
+    nit: Array
+    success: Array
+    status: Array
     history: History | None
     aux: Any = None
 
@@ -52,11 +53,11 @@ class Result:
         aux: With `has_aux`, what the objective returned beside its value at `x`; else None.
     """
 
-    x: Any
-    fun: Any
-    nit: Any
-    success: Any
-    status: Any
+    x: Variables
+    fun: Array
+    nit: Array
+    success: Array
+    status: Array
     history: History | None
     runs: Runs
     _narrow: bool = field(metadata={"static": True})

@@ -118,7 +118,7 @@ def _luck(repeats: np.ndarray) -> float:
 def _along_a_line(
     problem: Problem, x: np.ndarray, distances: np.ndarray, unit: np.ndarray | float = 1.0
 ) -> np.ndarray:
-    """Points at these distances from `x`, in scales of the problem, away from the nearer face."""
+    """Points at these distances from `x`, in scales of the problem, away from the nearer bound."""
     box = problem.box
     near = region_for(np.asarray(problem.starts[0], float), box, problem.layout, 0.0).near
     step = unit * np.maximum(np.asarray(near), np.abs(x))

@@ -1,6 +1,7 @@
 """Every evaluation is used to search, and the limits really stop a search."""
 
 import contextlib
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -134,6 +135,13 @@ def test_hashes_are_equal_just_where_points_are(seed, n, dtype):
     )
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("bounds", [(0, 1), (-1, 1), (0, 2), (-2, 2), (-5, 5), (1, 2)])
+def test_the_corners_of_a_box_have_different_hashes(bounds, dtype):
+    corners = np.array(list(itertools.product(bounds, repeat=14)), dtype)
+    assert len(np.unique(known_points.hashes_of(Request(corners)), axis=0)) == len(corners)
+
+
 @pytest.mark.parametrize("way", ["host", "compiled", "accelerator"])
 @pytest.mark.parametrize(("name", "n"), [*((name, 6) for name in METHODS), ("QCG", 60)])
 def test_fixed_variables_cost_nothing(name, n, way):
@@ -211,6 +219,8 @@ def test_maxiter_limits_the_iterations(name):
     assert (result.nit, result.status) == (10, qg.Status.MAX_ITER)
     assert "maxiter" in result.message
     assert search(maxiter=1000, maxfev=31).nfev == 31
-    assert search(maxiter=None, maxfev=31).nfev == 31
+    for unlimited in (None, np.inf, 10**20):
+        assert search(maxiter=unlimited, maxfev=31).nfev == 31
+    assert (search(maxiter=0).nfev, search(maxiter=2.5).nit) == (1, 3)
     with pytest.raises(ValueError, match="maxiter must be"):
         search(maxiter=-1)

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import weakref
+from unittest import mock
 
 import chex
 import jax
@@ -16,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qgrad_jax as qg
 from qgrad_jax._arrays import draws
+from qgrad_jax._probing import program
 
 LOOP = "jit(_advance)"
 
@@ -133,3 +135,11 @@ def test_a_kept_compilation_keeps_neither_the_function_nor_its_data():
     del fun, centre
     gc.collect()
     assert [reference() for reference in references] == [None, None]
+
+
+def test_an_earlier_search_in_full_does_not_stop_probing_by_structure(monkeypatch):
+    by_structure = mock.Mock(wraps=program.probe_by_structure)
+    monkeypatch.setattr(program, "probe_by_structure", by_structure)
+    for method, structured in ((qg.QBFGS(), False), (qg.QCG(), True)):
+        qg.minimize(fresh(0.7, power=7), np.ones(40), method=method, max_evals=100)
+        assert by_structure.called == structured

@@ -134,3 +134,15 @@ def test_a_search_that_no_tracer_reaches_works_inside_a_transformation():
     with jax.checking_leaks():
         slope, values = jax.grad(scaled)(2.0), jax.vmap(scaled)(np.array([1.0, 3.0]))
     assert_allclose([slope, *values], np.array([1, 1, 3]) * scaled(1.0))
+
+
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_forward_derivatives_of_a_minimum(accelerated):
+    def minimum(centre):
+        def fun(x, centre):
+            return jnp.sum((x - centre) ** 2 + x**2)
+
+        return solve(centre, fun, method=qg.QBFGS(), max_evals=60).fun
+
+    with accelerator_branch() if accelerated else contextlib.nullcontext():
+        assert_allclose(jax.jacfwd(minimum)(CENTRES[0]), CENTRES[0], atol=1e-6)

@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 from helpers import ROOT
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from surface import surface
 
 import qgrad_jax as qg
@@ -111,6 +111,17 @@ def test_an_optimizer_takes_the_values_that_a_release_asked_for(name, method, tm
     while not optimizer.done:
         optimizer.tell([fun(x) for x in optimizer.ask()])
     assert optimizer.result.runs.fun[0] < saved["best_fun"][0]
+
+
+def test_a_search_that_probed_a_fixed_variable_ends_as_it_would_have(tmp_path):
+    path, _ = sample("v1-fixed-asked", tmp_path)
+    asked, best = np.loadtxt(DATA / "checkpoint-v1-fixed-asked-points.txt")
+    options = {"lower": [-5, -2, -5], "upper": [5, -2, 5], "max_evals": 200, "checkpoint": path}
+    options["method"] = qg.QGradient(1.0, 0.5, 0.9)
+    optimizer = qg.Optimizer(X0, **options)
+    assert_allclose(optimizer.ask(), [asked], rtol=1e-12)
+    optimizer.tell([fun(asked)])
+    assert_allclose(qg.minimize(fun, X0, host=True, **options).x, best, rtol=1e-9)
 
 
 def test_what_a_release_pickled_still_opens():

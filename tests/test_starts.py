@@ -16,7 +16,7 @@ STARTS = np.array([[3.0, -2.0], [1.0, 1.5], [-4.0, 0.0]])
 
 @pytest.mark.parametrize("host", [False, True])
 @pytest.mark.parametrize(
-    "starts", [STARTS, STARTS.tolist(), list(STARTS), tuple(map(jnp.array, STARTS))]
+    "starts", [STARTS, STARTS.tolist(), list(STARTS), [*map(jnp.array, STARTS)]]
 )
 def test_each_run_begins_at_its_start(starts, host):
     result = qg.minimize(bowl, starts=starts, host=host, method=PAPER, max_evals=1)
@@ -59,6 +59,24 @@ def test_a_table_is_matched_by_label():
     table, x0 = pd.DataFrame(STARTS, columns=["a", "b"]), pd.Series({"b": 0.0, "a": 0.0})
     result = qg.minimize(bowl, x0, starts=table, host=True, max_evals=1)
     assert_array_equal(result.runs.x, STARTS[:, ::-1])
+
+
+@pytest.mark.parametrize("x0", [None, pd.Series({"a": 5.0, "b": 5.0})])
+def test_listed_starts_and_their_bounds_are_matched_by_label(x0):
+    starts = [pd.Series({"a": 1.0, "b": 2.0}), pd.Series({"b": 20.0, "a": 10.0})]
+    options = {"starts": starts, "lower": pd.Series({"b": -9.0, "a": 1.0}), "host": True}
+    assert_array_equal(qg.minimize(bowl, x0, max_evals=1, **options).runs.x, [[1, 2], [10, 20]])
+    assert_allclose(qg.minimize(bowl, x0, max_evals=300, **options).x, [1, 0.5], atol=1e-6)
+
+
+@pytest.mark.parametrize("second", [STARTS + 1, STARTS[:, 0]])
+def test_a_tuple_of_arrays_is_a_pytree_with_a_leading_axis(second):
+    assert_same(qg.Optimizer(starts=(STARTS, second)).ask(), (STARTS, second))
+
+
+def test_a_tuple_lists_starts_if_x0_or_its_numbers_say_so():
+    assert_array_equal(qg.Optimizer(STARTS[0], starts=tuple(STARTS)).ask(), STARTS)
+    assert_array_equal(qg.Optimizer(starts=((1, 2), (3, 4))).ask(), [[1, 2], [3, 4]])
 
 
 def test_ask_and_tell_and_scipy():

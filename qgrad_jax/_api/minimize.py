@@ -44,6 +44,7 @@ from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision import progress_bar
 from qgrad_jax._supervision.checkpoint import Checkpoint
 from qgrad_jax._supervision.engine import Engine
+from qgrad_jax._supervision.migrations import as_saved
 from qgrad_jax._supervision.supervisor import Supervisor
 
 
@@ -89,8 +90,9 @@ def minimize(
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point.
         init: A function from a key to a start, which gives each run its own. It overrides the
             values of `x0`.
-        starts: Known starts, like `x0` with one more leading axis, for one run each. They too
-            override the values of `x0`, which may be left out.
+        starts: Known starts, like `x0` with one more leading axis, for one run each; or a list of
+            starts. They too override the values of `x0`. That may be left out, unless it is a
+            pytree whose top level is a list.
         lower: A scalar or like `x0`. `None` or `-inf` leaves a side open.
         upper: Likewise. `fun` never sees a point outside the bounds.
         scale: The half-width worth searching about the start, a scalar or like `x0`. By default it
@@ -161,6 +163,7 @@ def minimize(
             _refuse_if(traced, max_time=max_time, callback=callback, checkpoint=checkpoint)
         file = None if checkpoint is None else Checkpoint(checkpoint, search, args)
         saved = None if file is None else file.read()
+        search = as_saved(search, saved)
         report = partial(result_of, search, limits.max_evals)
 
         engine: Engine

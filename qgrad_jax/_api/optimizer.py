@@ -25,6 +25,7 @@ from qgrad_jax._runs.result import Result, result_of
 from qgrad_jax._runs.snapshot import Asked, Snapshot
 from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision.checkpoint import Checkpoint
+from qgrad_jax._supervision.migrations import as_saved
 
 
 class Optimizer:
@@ -81,6 +82,7 @@ class Optimizer:
         )
         self._file = None if checkpoint is None else Checkpoint(checkpoint, self._search)
         saved = None if self._file is None else self._file.read()
+        self._search = as_saved(self._search, saved)
         self._exchange = exchange = Exchange(self._search, saved)
         self._asked: Asked | None = None
         self._orphaned: Snapshot | None = None

@@ -27,7 +27,10 @@ from qgrad_jax._runs.run import Run, Setup
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class State:
-    """A search between two steps: a pytree that `jit`, `vmap`, `scan` and `grad` go through."""
+    """A search between two steps: a pytree that `jit`, `vmap`, `scan` and `grad` go through.
+
+    Its contents are private, and a pickled one may not open in a later release.
+    """
 
     _run: Run
     _layout: Layout = field(metadata={"static": True})

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qgrad_jax._probing.program import differentiated_as
+
 _WIDE_ROUNDS = 4
 """If every slot is wanted, they take this many rounds."""
 _NARROW_PER_WIDE = 8
@@ -80,7 +82,7 @@ def packed_under_vmap(
         together = partial(packed, evaluate, columns=columns, dtype=dtype, widest=widest)
         return with_rule(lambda slots: together(slots))(merged).reshape(runs, -1, columns), True
 
-    return with_rule(alone)
+    return differentiated_as(alone, with_rule(alone))  # `jacfwd` fails on `custom_vmap` itself.
 
 
 def _merged(runs: int, batched: Slots, slots: Slots) -> Slots:

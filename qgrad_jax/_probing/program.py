@@ -15,7 +15,7 @@ from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._arrays.sharding import is_split, of_type
 from qgrad_jax._probing import cost
 from qgrad_jax._probing.cache import outliving, remember
-from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
+from qgrad_jax._probing.chunks import items_at_once, map_in_chunks, on_cpu
 from qgrad_jax._probing.fingerprint import CUSTOM_RULES, bytes_held, jaxpr_fingerprint, token
 from qgrad_jax._probing.structure.evaluation import probe_by_structure
 from qgrad_jax._probing.structure.graph import Graph
@@ -122,7 +122,8 @@ class Program:
             twin.shared, twin._structure_wanted = Shared(contents[1], {}), structured
             return twin
 
-        return outliving((self.layout, self._first_aux, self._fingerprint, contents[0]), detached)
+        kind = self.layout, self._first_aux, structured, on_cpu()
+        return outliving((kind, self._fingerprint, contents[0]), detached)
 
     @cached_property
     def _fingerprint(self) -> Hashable | None:

@@ -20,7 +20,7 @@ class Limits(NamedTuple):
 class Iterations(NamedTuple):
     """Stands in for `max_evals` where SciPy's `maxiter` limits the iterations too."""
 
-    max_iter: int
+    max_iter: float
     max_evals: Any
 
 
@@ -32,7 +32,9 @@ def default_budget(n: int) -> int:
 def limits_for(n: int, dtype: Any, counter: Any, max_evals: Any, target: Any, tol: Any) -> Limits:
     max_iter = None
     if isinstance(max_evals, Iterations):
-        max_iter, max_evals = count("maxiter", max_evals.max_iter), max_evals.max_evals
+        max_iter, max_evals = max_evals
+        max_iter = float(max_iter) if isinstance(max_iter, int) else max_iter  # It may be huge.
+        require("maxiter", max_iter, lambda v: v.ndim == 0 and v >= 0, "a number of at least 0")
     if is_traced(max_evals):
         max_evals = jnp.asarray(max_evals).astype(counter)
     else:

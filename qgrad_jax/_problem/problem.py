@@ -60,16 +60,14 @@ class Problem:
     ) -> Self:
         raw_key = draws.key_data(key)
         raw_key = raw_key if is_traced(raw_key) else np.asarray(raw_key)
-        starts = with_leading_axis(starts, lists_as_arrays(x0))
+        starts, first = with_leading_axis(starts, lists_as_arrays(x0))
         runs = run_count(runs, starts, init)
         if init is not None and not callable(init):
             raise TypeError("init must be a function from a key to a start; pass a point as x0.")
         refuse_varying(x0, starts, lower, upper, scale, key)
         if lower is None and upper is None:
             _warn_of_bounds_as_start(x0)
-        x0 = lists_as_arrays(x0)
-        if x0 is None and starts is not None:
-            x0 = first_of(starts)
+        x0 = first_of(starts) if first is None and starts is not None else first
         model, layout = _model(x0, init, raw_key, lower, upper, host)
         lower, upper, scale = all_aligned(model, lower=lower, upper=upper, scale=scale)
         require_memory(

@@ -1,6 +1,6 @@
 """One checked description of a search, which every entry point builds and both loops run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
@@ -46,6 +46,10 @@ class Search:
     def is_traced(self) -> bool:
         problem, limits = self.problem, (self.max_evals, self.target, self.tol)
         return is_traced(problem.starts, problem.box, problem.key, self.method, limits)
+
+    def with_every_variable(self) -> Self:
+        """The same search, in which the method sees the fixed variables too."""
+        return replace(self, subspace=None, traits=self.method._traits(self.problem.layout.size))
 
     def limits(self, dtype: np.dtype, counter: Any) -> Limits:
         """In the dtypes that the loop has for values and for counts."""

@@ -40,15 +40,20 @@ def lists_as_arrays(x: Any) -> Any:
     )
 
 
-def with_leading_axis(starts: Variables | None, x0: Variables | None) -> Variables | None:
-    """A list of starts is stacked; unless `x0` is such a list too, and so a pytree like it."""
-    if type(starts) not in (list, tuple) or not starts or _is_like(starts, x0):
-        return lists_as_arrays(starts)
+def with_leading_axis(starts: Variables | None, x0: Variables | None) -> tuple[Any, Any]:
+    """`starts`, stacked if it lists one start after another; and `x0`, or else the first start."""
+    if starts is None or not _lists_starts(starts, x0):
+        return lists_as_arrays(starts), x0
+    each = [lists_as_arrays(start) for start in starts]
+    model = each[0] if x0 is None else x0
+    each = [aligned("starts", start, model) for start in each]
     try:
-        each = [lists_as_arrays(start) for start in starts]
-        return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each)
+        return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each), model
     except (TypeError, ValueError) as error:
-        raise ValueError(f"The entries of starts must be alike, each like x0: {error}") from None
+        raise ValueError(
+            f"The entries of starts must be alike, each like x0: {error}. If they are the parts of "
+            "one pytree, pass an x0 of that structure too."
+        ) from None
 
 
 def run_count(runs: int | None, starts: Variables | None, init: StartSampler | None) -> int:
@@ -121,11 +126,16 @@ def in_box(layout: Layout, lower: Any, upper: Any, key: Array, runs: int) -> Arr
     return layout.flatten(layout.unflatten(starts), layout.dtype, (runs,))
 
 
-def _is_like(starts: Variables, x0: Variables | None) -> bool:
-    if x0 is None or len({jax.tree.structure(starts), jax.tree.structure(x0)}) > 1:
+def _lists_starts(starts: Any, x0: Variables | None) -> bool:
+    """A sequence may also be a pytree like `x0`. Without `x0`, a tuple of arrays is taken so."""
+    if type(starts) not in (list, tuple) or not starts:
         return False
+    if x0 is None:
+        return type(starts) is list or not all(map(np.ndim, jax.tree.leaves(starts)))
+    if len({jax.tree.structure(starts), jax.tree.structure(x0)}) > 1:
+        return True
     pairs = zip(jax.tree.leaves(starts), jax.tree.leaves(x0), strict=True)
-    return all(np.shape(many)[1:] == np.shape(one) and np.ndim(many) for many, one in pairs)
+    return not all(np.shape(many)[1:] == np.shape(one) and np.ndim(many) for many, one in pairs)
 
 
 def _row(leaf: Any, index: int) -> Any:

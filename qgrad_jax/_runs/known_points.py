@@ -15,8 +15,13 @@ from qgrad_jax._methods.request import Request
 _ROW_BITS = 11
 _LONGEST_FREE_STREAK = 200
 """After this many requests with no new point, known ones are paid for, so that the budget ends."""
-_MIXER = 0x9E3779B97F4A7C15
-"""2^64 over the golden ratio, as in Fibonacci hashing. Its upper half is odd too."""
+_GOLDEN = 0x9E3779B97F4A7C15
+"""2^64 over the golden ratio, whose multiples set the axes apart. Its upper half is odd too."""
+_FINALIZERS = {
+    32: ((16, 0x85EBCA6B), (13, 0xC2B2AE35), 16),
+    64: ((33, 0xFF51AFD7ED558CCD), (33, 0xC4CEB9FE1A85EC53), 33),
+}
+"""The shifts and factors of Appleby's MurmurHash3. With less mixing, a box's corners collide."""
 
 
 class KnownPoints(NamedTuple):
@@ -101,11 +106,12 @@ def _terms(coordinates: Array, axes: np.ndarray) -> Array:
     """64 bits for each, along a new last axis: one uint64, or two uint32 without float64."""
     bits = 8 * coordinates.dtype.itemsize
     unsigned, halves = np.dtype(f"uint{bits}"), 64 // bits
-    mixer = unsigned.type(_MIXER >> (64 - bits))
-    counters = (halves * axes[..., None] + np.arange(halves)).astype(unsigned)
-    terms = coordinates.view(unsigned)[..., None]
-    terms = (terms ^ terms >> bits // 2) * ((2 * counters + 1) * mixer)
-    return (terms ^ terms >> (bits // 2 - 1)) * mixer
+    counters = (halves * axes[..., None] + np.arange(1, halves + 1)).astype(unsigned)
+    terms = coordinates.view(unsigned)[..., None] + counters * unsigned.type(_GOLDEN >> (64 - bits))
+    first, second, last_shift = _FINALIZERS[bits]
+    for shift, factor in (first, second):
+        terms = (terms ^ terms >> shift) * unsigned.type(factor)
+    return terms ^ terms >> last_shift
 
 
 def _rows(hashes: Array) -> Array:

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.snapshot import Snapshot
+
 Entries = dict[str, np.ndarray]
 
 _STATE_NAMES_OF_VERSION_2 = {
@@ -23,6 +26,13 @@ def migrated(header: dict[str, Any], entries: Entries) -> Entries:
     if header["version"] <= 2:
         entries = _from_version_2(header, entries)
     return entries
+
+
+def as_saved(search: Search, saved: Snapshot | None) -> Search:
+    """Up to version 2 fixed variables were probed. A search that keeps its state goes on so."""
+    x = None if saved is None else saved.state.get(".state.x")
+    whole = x is not None and x.shape[1] == search.problem.layout.size
+    return search.with_every_variable() if whole else search
 
 
 def _from_version_1(entries: Entries) -> Entries:

@@ -136,6 +136,9 @@ class Exchange:
         nothing = Told.nothing(1 + len(blank.outcome.best_vector))
         state = named_leaves(stacked([blank if run is None else run.run for run in self._runs]))
         told = [nothing if run is None else run.told for run in self._runs]
+        positions = [run and run.positions for run in self._runs]
+        if (some := next((own for own in positions if own is not None), None)) is not None:
+            state["positions"] = np.array([some if own is None else own for own in positions])
         return Snapshot(self.outcome(), state, told=told)
 
     def _unstarted(self) -> Run:
@@ -172,4 +175,9 @@ class Exchange:
         taken_up, (found,) = restored(stacked([fresh]), np.array([index]), saved)
         self.restarted |= not found
         (run,) = unstacked(taken_up._replace(paid=stacked([fresh.paid])))
-        return HostRun.of(run, self.limits, saved.told[index] if found and saved.told else None)
+        if not (found and saved.told):
+            return HostRun.of(run, self.limits)
+        told, positions = saved.told[index], saved.state.get("positions")
+        begun = len(told.places) or outcome.status[index] == Status.RUNNING
+        own = positions[index] if begun and positions is not None else None
+        return HostRun.of(run, self.limits, told, own)

@@ -86,10 +86,10 @@ class HostRun(NamedTuple):
     draws: _Draws
 
     @classmethod
-    def of(cls, run: Run, limits: Limits, told: Told | None = None) -> Self:
-        """Begin an iteration, or take up one that has been `told` something."""
+    def of(cls, run: Run, limits: Limits, told: Told | None = None, positions: Any = None) -> Self:
+        """Begin an iteration, or take up one that has been `told` something about `positions`."""
         with quietly():
-            begun = cls._begin(with_status(run, limits), limits, None)
+            begun = cls._begin(with_status(run, limits), limits, None, positions)
             return (begun if told is None else begun._replace(told=told))._advanced()
 
     @property
@@ -99,6 +99,15 @@ class HostRun(NamedTuple):
             return 0
         budget = self.limits.max_evals - self.run.outcome.nfev
         return max(0, int(min(self._end, budget)) - len(self.told.places))
+
+    @property
+    def positions(self) -> Any:
+        """Of the probes that began the iteration, if any. Another JAX would round the draws
+        differently, so a checkpoint keeps them.
+        """
+        earlier = self.pending.earlier
+        probes = (earlier[0] if earlier else self.pending).request.probes
+        return None if probes is None else probes.positions
 
     def open_places(self, most: int) -> np.ndarray:
         """The first places in the iteration that have no evaluation yet."""
@@ -143,11 +152,13 @@ class HostRun(NamedTuple):
         return self._first + len(self.pending.due)
 
     @classmethod
-    def _begin(cls, run: Run, limits: Limits, known: _Draws | None) -> Self:
+    def _begin(cls, run: Run, limits: Limits, known: _Draws | None, positions: Any = None) -> Self:
         known = _Draws.covering(run, known)
         step = run.method._step(run.state, run.region, known.of(run))
-        nothing = Told.nothing(1 + len(run.outcome.best_vector))
-        return cls(run, limits, nothing, _pending(run, (), step, next(step)), known)
+        request, nothing = next(step), Told.nothing(1 + len(run.outcome.best_vector))
+        if positions is not None and request.probes is not None:
+            request = request._replace(probes=request.probes._replace(positions=positions))
+        return cls(run, limits, nothing, _pending(run, (), step, request), known)
 
     def _advanced(self) -> Self:
         """Answer requests for as long as all that they need is known."""

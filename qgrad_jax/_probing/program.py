@@ -59,7 +59,9 @@ class Program:
     def __init__(
         self, closed_jaxpr: Any, aux: Aux, layout: Layout, structure: str, shared: Shared
     ) -> None:
-        self._jaxpr = closed_jaxpr.jaxpr
+        self._jaxpr = _without_constants(closed_jaxpr.jaxpr)
+        self._constant_count = len(closed_jaxpr.consts)
+        self._types_of_x = closed_jaxpr.in_avals[: len(layout.shapes)]
         self._structure_wanted = structure == "auto"
         self.aux, self.layout, self.shared = aux, layout, shared
         self._first_aux = len(closed_jaxpr.out_avals) - sum(aux.partition.chosen)
@@ -122,7 +124,7 @@ class Program:
             twin.shared, twin._structure_wanted = Shared(contents[1], {}), structured
             return twin
 
-        kind = self.layout, self._first_aux, structured, on_cpu()
+        kind = self.layout, self._constant_count, self._first_aux, structured, on_cpu()
         return outliving((kind, self._fingerprint, contents[0]), detached)
 
     @cached_property
@@ -171,8 +173,7 @@ class Program:
 
         Most callbacks have no batching rule, and some rules fail on a sharded x.
         """
-        x = self._jaxpr.invars[: len(self.layout.shapes)]
-        alone = self.calls_back or any(is_split(leaf.aval) for leaf in x)
+        alone = self.calls_back or any(map(is_split, self._types_of_x))
         return 1 if alone else items_at_once(elements_each)
 
     def probe(self, x: jax.Array, positions: jax.Array, data: Data) -> jax.Array:
@@ -222,9 +223,8 @@ class Program:
 
     def _outputs(self, x: jax.Array, data: Data) -> list[Any]:
         constants, arrays = data
-        kinds = (variable.aval for variable in self._jaxpr.invars)
-        leaves = map(of_type, jax.tree.leaves(self.layout.unflatten(x)), kinds)
-        return jax.core.eval_jaxpr(self._jaxpr, constants, *leaves, *arrays)
+        leaves = map(of_type, jax.tree.leaves(self.layout.unflatten(x)), self._types_of_x)
+        return jax.core.eval_jaxpr(self._jaxpr, (), *constants, *leaves, *arrays)
 
     def _analyse(self, data: Data) -> tuple[Plan, Structure | None]:
         if not self._structure_wanted:
@@ -239,6 +239,11 @@ class Program:
 
     def _probe_densely(self, x: jax.Array, positions: jax.Array, data: Data) -> jax.Array:
         return self.probe_some(x, jnp.arange(len(x), dtype=jnp.int32), positions, data)
+
+
+def _without_constants(jaxpr: Any) -> Any:
+    """They become its first inputs. In newer JAX a jaxpr would keep their values alive."""
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def _moved(x: jax.Array, axis: jax.Array, position: jax.Array) -> jax.Array:

@@ -48,6 +48,8 @@ def _from_version_2(header: dict[str, Any], entries: Entries) -> Entries:
     for prefix in ("", "state/.outcome."):
         if (values := later.get(f"{prefix}best_fun")) is not None:
             later[f"{prefix}best_vector"] = np.empty((len(values), 0), values.dtype)
+    if (used := entries.get("state/request.used")) is not None and used.ndim == 1:
+        later["state/positions"] = entries["state/request.rows"][:, 1:]
     if header["state"]["asked"] and (asked := list(_asked_in_version_2(entries))):
         runs, points = zip(*asked, strict=True)
         later |= {"asked/runs": np.array(runs), "asked/points": np.array(points)}

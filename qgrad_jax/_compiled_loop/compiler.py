@@ -12,12 +12,14 @@ from qgrad_jax._arrays.checks import is_staging
 from qgrad_jax._probing.chunks import on_cpu
 from qgrad_jax._runs.placement import Placement
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # Else each branch copies the whole state.
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+_LIGHTER_OPTIMIZATION = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
 }
 
 
@@ -25,21 +27,22 @@ def jit(
     function: Callable[[Any, Any], Any], placement: Placement, quickly: bool
 ) -> Callable[[Any, Any], Any]:
     """`placement.shard(function)`, compiled. Only an outermost `jit` may have options."""
-    sharded, quickly = placement.shard(function), quickly and on_cpu()
+    sharded, tuned = placement.shard(function), on_cpu()
     plain = jax.jit(sharded)
     # Left to itself, XLA replicates an empty result, and a call with that would compile anew.
     fixed: dict[str, Any] = {"out_shardings": placement.by_run} if placement.devices else {}
     outermost = cache(
-        lambda: jax.jit(sharded, compiler_options=_options() if quickly else None, **fixed)
+        lambda: jax.jit(sharded, compiler_options=_options(quickly) if tuned else None, **fixed)
     )
     return lambda *inputs: (plain if is_staging() else outermost())(*inputs)
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _options(quickly: bool) -> dict[str, Any]:
     """Those that this XLA knows, and that the user has not set."""
     chosen = os.environ.get("XLA_FLAGS", "")
-    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in chosen}
+    wanted = _CPU_OPTIONS | (_LIGHTER_OPTIMIZATION if quickly else {})
+    options = {name: value for name, value in wanted.items() if name not in chosen}
     if _are_known(options):
         return options
     return {name: value for name, value in options.items() if _are_known({name: value})}

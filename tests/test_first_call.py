@@ -112,6 +112,13 @@ def test_numpy_draws_what_jax_draws(seed, index):
     chex.assert_trees_all_equal(draws.noise(raw, index, 7, np.float64), traced_noise(raw, index))
 
 
+def test_looking_normals_up_changes_none():
+    key, count = draws.key_data(1), 2**18
+    looked_up = jax.jit(lambda key: draws.noise(key, 3, count, float, draws.table_of_normals()))
+    computed = jax.jit(lambda key: draws.noise(key, 3, count, float))
+    chex.assert_trees_all_equal(looked_up(key), computed(key))
+
+
 @jax.jit
 def traced_noise(key, index):
     return draws.noise(key, index, 7, np.float64)

@@ -1,5 +1,7 @@
 """Probing by structure against probing every point in full."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -235,7 +237,28 @@ def test_a_hundred_thousand_variables():
 @pytest.mark.parametrize("name", ["sin", "cos"])
 def test_vectorized_sines_match_the_c_library(name):
     x = np.r_[0, np.pi, RANDOM.uniform(-1, 1, 5000) * np.logspace(-20, 20, 5000), 1e300]
-    assert_allclose(jax.jit(getattr(sines, name))(x), getattr(np, name)(x), rtol=1e-15)
+    taken = ~jax.vmap(lambda one: sines.any_too_large([one]))(x)
+    assert taken.tolist() == (abs(x) <= 1e14).tolist()
+    assert_allclose(jax.jit(getattr(sines, name))(x)[taken], getattr(np, name)(x)[taken], 1e-15)
+
+
+@pytest.mark.parametrize("two_sided", [False, True])
+@pytest.mark.parametrize(
+    "written",
+    [
+        lambda xp, x: xp.sum(xp.sin(x * 2.0**47)),  # Only a probe goes too far.
+        lambda xp, x: xp.sum(xp.cos(x * 2.0**900)),
+        lambda xp, x: xp.sin(xp.sum(x) * 2.0**70),
+        lambda xp, x: xp.sum(x * xp.sin(xp.arange(100.0) * 2.0**70)),
+    ],
+)
+def test_sines_of_any_size_give_the_c_librarys_slopes(written, two_sided):
+    x = np.r_[0.5, np.full(99, 0.25)]
+    ahead, behind = (np.array([written(np, x + s * h) for h in np.diag(x)]) for s in (1, -1))
+    expected = (ahead - behind) / (2 * x) if two_sided else (ahead - written(np, x)) / x
+    fun = partial(written, jnp)
+    assert qg.explain(fun, x).kind == "structured"
+    assert_allclose(qg.q_grad(fun, two_sided=two_sided)(x, 2.0), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize("huge", [33.0, 40.0, 700.0])

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import threefry2x32_p
 
 from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.types import Array, Key
@@ -78,10 +77,19 @@ def normals(key: Array, iteration: Any, count: int) -> Array:
     return _as_normal(_levels(key, iteration, count))
 
 
-def noise(key: Array, iteration: Any, count: int, dtype: Any) -> Noise:
-    """For an array of iterations, a row for each."""
+def noise(key: Array, iteration: Any, count: int, dtype: Any, table: Any = None) -> Noise:
+    """For an array of iterations, a row for each. The `table_of_normals` only makes it quicker."""
     levels = _levels(key, iteration, count)
-    return Noise(_as_normal(levels).astype(dtype), _as_uniform(levels, dtype))
+    if table is None:
+        normal = _as_normal(levels)
+    else:
+        normal = table.at[levels.astype(jnp.uint32) % 2**16].get(mode="promise_in_bounds")
+    return Noise(normal.astype(dtype), _as_uniform(levels, dtype))
+
+
+def table_of_normals() -> jax.Array:
+    """For each level, by its bits."""
+    return _as_normal(jax.lax.bitcast_convert_type(jnp.arange(2**16, dtype=jnp.uint16), jnp.int16))
 
 
 def _levels(key: Array, iteration: Any, count: int) -> Array:
@@ -93,7 +101,7 @@ def _levels(key: Array, iteration: Any, count: int) -> Array:
     bits = xp.concatenate(_threefry(key, xp.asarray(iteration)[..., None], blocks), axis=-1)
     if xp is np:
         return bits.view(np.int16)[..., :count]
-    halves = jax.lax.bitcast_convert_type(bits, jnp.int16)
+    halves = jax.lax.bitcast_convert_type(jax.lax.optimization_barrier(bits), jnp.int16)
     return halves.reshape(*bits.shape[:-1], -1)[..., :count]
 
 
@@ -111,7 +119,7 @@ def _as_normal(levels: Array) -> Array:
 def _normal_of_each_level() -> np.ndarray:
     """From XLA, since no other inverse of erf rounds in the same way."""
     with jax.ensure_compile_time_eval():
-        return np.asarray(jax.jit(_as_normal)(np.arange(2**16, dtype=np.uint16).view(np.int16)))
+        return np.asarray(jax.jit(table_of_normals)())
 
 
 def _threefry(key: Array, first: Any, second: Any) -> Any:
@@ -121,9 +129,6 @@ def _threefry(key: Array, first: Any, second: Any) -> Any:
         xp.asarray(part).astype(np.uint32) for part in (key[..., 0], key[..., 1], first, second)
     ]
     inputs = xp.broadcast_arrays(*inputs)
-    if xp is jnp:
-        zeros = 0 * sum(inputs)  # Under vmap, the primitive needs every input to be batched alike.
-        return threefry2x32_p.bind(*(part + zeros for part in inputs))
     keys = inputs[0], inputs[1], inputs[0] ^ inputs[1] ^ _KEY_PARITY
     with np.errstate(over="ignore"):
         left, right = inputs[2] + keys[0], inputs[3] + keys[1]

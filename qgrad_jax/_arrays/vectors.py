@@ -39,9 +39,10 @@ def unit_vector(vector: Array) -> Array:
     xp = backend_of(vector)
     # XLA multiplies by the reciprocal, which it flushes to zero near the largest float.
     ceiling = float(xp.finfo(vector.dtype).max)
-    shrink = choose(abs(vector).max() > ceiling / 16, 1 / 16, 1).astype(vector.dtype)
-    vector = clip(vector, -ceiling, ceiling) * shrink
+    vector = clip(vector, -ceiling, ceiling)
     largest = abs(vector).max()
+    shrink = choose(largest > ceiling / 16, 1 / 16, 1).astype(vector.dtype)
+    vector, largest = vector * shrink, largest * shrink
     if xp is jnp:
         largest = jax.lax.stop_gradient(largest)
     usable = largest > 0

@@ -51,10 +51,13 @@ def finite_slopes(x: Array, value: Array, positions: Array, values: Array) -> Ar
     finite, centre_finite = xp.isfinite(values), xp.isfinite(value)
     centre = xp.where(centre_finite, value, 0)
     kept = xp.where(finite, positions, x[None])
-    slopes = divide_or_zero(*secant_ends(x, centre, kept, xp.where(finite, values, centre)))
+    rise, run = secant_ends(x, centre, kept, xp.where(finite, values, centre))
     escape = xp.sign(x - kept[0])
     if len(positions) == 2:
         escape = xp.where(finite[0], escape, xp.sign(x - kept[1]))
-        slopes = xp.where((finite[0] & finite[1]) | (slopes * escape > 0), slopes, 0)
+        leads_away = rise * xp.sign(run) * escape > 0
+        rise = xp.where((finite[0] & finite[1]) | leads_away, rise, 0)
+    # XLA stores a quotient, but repeats whatever follows it in every kernel that reads the slopes.
+    slopes = divide_or_zero(xp.where(centre_finite, rise, escape), xp.where(centre_finite, run, 1))
     largest = float(xp.finfo(slopes.dtype).max)
-    return xp.where(centre_finite, clip(slopes, -largest, largest), escape)
+    return clip(slopes, -largest, largest)

@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qgrad_jax._arrays import draws
 from qgrad_jax._arrays.backends import select
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._compiled_loop.iteration import iterate
+from qgrad_jax._probing.chunks import on_cpu
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._runs import run as runs
@@ -44,7 +46,7 @@ def _alone(program: Program, run: Run, limits: Limits, until: Any, data: Data) -
             return _is_due(run, until) & (run.outcome.nit - first < block)
 
         def step(run: Run) -> Run:
-            own = _row(noise, run.outcome.nit - first)
+            own = _row(noise, run.outcome.nit - first, run)
             # The caller's own `vmap` steps all its runs until the last one ends.
             run, complete, _ = iterate(program, run, own, data, limits.max_evals, is_due(run))
             return runs.noted(with_status(run, limits), complete)
@@ -61,11 +63,13 @@ def _in_lanes(
     nothing about which runs share a vector.
     """
     size, block = len(pool.outcome.nit), _block_length(pool)
+    # On a CPU, looking normals up is twice as quick as inverting erf for each.
+    table = draws.table_of_normals() if on_cpu() else None
 
     def sweep(pool: Run) -> Run:
         begin = jnp.min(jnp.where(_is_due(pool, until), pool.outcome.nit, until)) // block * block
         end = begin + jnp.minimum(block, until - begin)
-        run_block = partial(_block_in_lanes, program, limits=limits, end=end, data=data)
+        run_block = partial(_block_in_lanes, program, table, limits=limits, end=end, data=data)
         if lanes == size:
             return run_block(pool)
         enlisted = (pool.outcome.status == Status.RUNNING.value) | (pool.outcome.nit > begin)
@@ -86,9 +90,9 @@ def _in_lanes(
 
 
 def _block_in_lanes(
-    program: Program, batch: Run, limits: Limits, end: jax.Array, data: Data
+    program: Program, table: Any, batch: Run, limits: Limits, end: jax.Array, data: Data
 ) -> Run:
-    noise = jax.vmap(_block_of_noise, out_axes=1)(batch)
+    noise = _block_of_noise(batch, table)
 
     def step_if_due(run: Run, noise: Noise) -> Run:
         due, bare = _is_due(run, end), runs.with_history(run, None)
@@ -96,11 +100,12 @@ def _block_in_lanes(
         moved = select(due, with_status(moved, limits), bare)
         return runs.noted(runs.with_history(moved, run.outcome.history), due & complete)
 
-    return jax.lax.while_loop(
-        lambda carry: _is_due(carry[1], end).any(),
-        lambda carry: (carry[0] + 1, jax.vmap(step_if_due)(carry[1], _row(noise, carry[0]))),
-        (jnp.uint32(0), batch),
-    )[1]
+    def step(carry: tuple[jax.Array, Run]) -> tuple[jax.Array, Run]:
+        index, batch = carry
+        return index + 1, jax.vmap(step_if_due)(batch, _row(noise, index, batch))
+
+    first = jnp.uint32(0), batch
+    return jax.lax.while_loop(lambda carry: _is_due(carry[1], end).any(), step, first)[1]
 
 
 def _is_due(run: Run, until: Any) -> jax.Array:
@@ -111,12 +116,15 @@ def _block_length(run: Run) -> int:
     return max(1, min(_MAX_BLOCK, _DRAWS_PER_BLOCK // run.setup.layout.size))
 
 
-def _block_of_noise(run: Run) -> Noise:
-    nit, dtype = run.outcome.nit, run.outcome.best_x.dtype
-    iterations = nit + jnp.arange(_block_length(run), dtype=nit.dtype)
-    return draws.noise(run.key, iterations, run.setup.traits.draws, dtype)
+def _block_of_noise(run: Run, table: Any = None) -> Noise:
+    """A row for each iteration, of one run or of a batch. Float32 holds the draws exactly."""
+    nit = run.outcome.nit
+    shape = _block_length(run), *nit.shape
+    iterations = nit[None] + jax.lax.broadcasted_iota(nit.dtype, shape, 0)
+    keys = run.key[None, ..., None, :]
+    return draws.noise(keys, iterations, run.setup.traits.draws, np.float32, table)
 
 
-def _row(noise: Noise, index: jax.Array) -> Noise:
+def _row(noise: Noise, index: jax.Array, run: Run) -> Noise:
     row = partial(jax.lax.dynamic_index_in_dim, index=index.astype(jnp.uint32), keepdims=False)
-    return Noise(row(noise.normal), row(noise.uniform))
+    return Noise(*(row(form).astype(run.outcome.best_x.dtype) for form in noise))

@@ -1,6 +1,7 @@
 """Evaluates every probe around a point, following a `Structure`."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 
 from qgrad_jax._arrays.vectors import rows
 from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
-from qgrad_jax._probing.structure.graph import X, evaluate
+from qgrad_jax._probing.structure import sines
+from qgrad_jax._probing.structure.graph import X, evaluate, sine_arguments
 from qgrad_jax._probing.structure.planning import Structure
 
 # XLA fuses separate copies better than a vmap, but each one takes time to compile.
@@ -27,11 +29,14 @@ def probe_by_structure(
         structure.fixed, graph.literals | dict(zip(graph.data_inputs, data, strict=True))
     )
     base = evaluate([update.node for update in structure.updates], _locals(structure, fixed, x))
-    sides = [_one_side(structure, fixed, base, moved) for moved in positions]
-    if len(sides) == 1:  # XLA vectorizes poorly across an axis of length 1.
-        return _repair(*sides[0], positions[0], in_full)[None]
-    values, doubtful = map(rows, *sides)
-    return _repair(values, doubtful, positions, in_full)
+    values, doubtful, angles = zip(
+        *(_one_side(structure, fixed, base, moved) for moved in positions), strict=True
+    )
+    at_x = sine_arguments([*structure.fixed, *structure.local], base)
+    spoiled = sines.any_too_large([*chain(at_x, *angles)])
+    if len(positions) == 1:  # XLA vectorizes poorly across an axis of length 1.
+        return _repair(values[0], doubtful[0] | spoiled, positions[0], in_full)[None]
+    return _repair(rows(*values), rows(*doubtful) | spoiled, positions, in_full)
 
 
 def _locals(structure: Structure, fixed: dict[int, Any], point: jax.Array) -> dict[int, Any]:
@@ -47,20 +52,23 @@ def _locals(structure: Structure, fixed: dict[int, Any], point: jax.Array) -> di
 
 def _by_colour(
     structure: Structure, fixed: dict[int, Any], x: jax.Array, moved: jax.Array
-) -> dict[int, Any]:
-    """The flat local values that are read later, with all coordinates of one colour moved."""
+) -> tuple[dict[int, Any], list[jax.Array]]:
+    """The flat local values that are read later, with all coordinates of one colour moved; and
+    the arguments of their sines.
+    """
     count, colours = structure.colouring.count, structure.colouring.on_device()
     wanted = {*structure.exposed, *structure.multiplied, *(u.source for u in structure.updates)}
 
-    def one_colour(colour: Any) -> dict[int, Any]:
+    def one_colour(colour: Any) -> tuple[dict[int, Any], list[jax.Array]]:
         point = moved if count == 1 else jnp.where(colours == colour, moved, x)
         values = _locals(structure, fixed, point)
-        return {value: jnp.ravel(values[value]) for value in wanted}
+        flat = {value: jnp.ravel(values[value]) for value in wanted}
+        return flat, sine_arguments(structure.local, values)
 
     if count > _MAX_UNROLLED_COLOURS:
         return jax.vmap(one_colour)(jnp.arange(count, dtype=jnp.int32))
-    each = [one_colour(colour) for colour in range(count)]
-    return {value: [values[value] for values in each] for value in wanted}
+    each, angles = zip(*map(one_colour, range(count)), strict=True)
+    return {value: [values[value] for values in each] for value in wanted}, [*chain(*angles)]
 
 
 def _one_side(
@@ -68,13 +76,14 @@ def _one_side(
     fixed: dict[int, Any],
     base: dict[int, Any],
     moved: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, jax.Array, list[jax.Array]]:
+    """The values, whether each is in doubt, and the arguments of the local sines."""
     x, colouring = base[X], structure.colouring
-    coloured = _by_colour(structure, fixed, x, moved)
+    coloured, angles = _by_colour(structure, fixed, x, moved)
     updates = [u.per_probe(base, coloured[u.source], colouring) for u in structure.updates]
     exposed = {value: jnp.asarray(coloured[value]) for value in structure.exposed}
 
-    def one_probe(probe: tuple[jax.Array, jax.Array, list[Any]]) -> jax.Array:
+    def one_probe(probe: tuple[jax.Array, jax.Array, list[Any]]) -> tuple[jax.Array, jax.Array]:
         coordinate, colour, own_rows = probe
         values = dict(fixed)
         for value, dependence in structure.exposed.items():
@@ -84,19 +93,19 @@ def _one_side(
             )
         for update, per_probe, row in zip(structure.updates, updates, own_rows, strict=True):
             values[update.node.outputs[0]] = per_probe.finish(row)
-        return jnp.asarray(evaluate(structure.tail, values)[structure.graph.output], x.dtype)
+        values = evaluate(structure.tail, values)
+        spoiled = sines.any_too_large(sine_arguments(structure.tail, values))
+        return jnp.asarray(values[structure.graph.output], x.dtype), spoiled
 
     probes = jnp.arange(len(x), dtype=jnp.int32), colouring.on_device(), [u.rows for u in updates]
-    values = map_in_chunks(one_probe, probes, items_at_once(structure.tail_footprint))
-
-    doubtful = jnp.zeros(len(x), bool)
+    values, doubtful = map_in_chunks(one_probe, probes, items_at_once(structure.tail_footprint))
     for per_probe in updates:
         doubtful |= per_probe.doubtful
     for value in structure.multiplied:
         doubtful |= ~(
             jnp.isfinite(jnp.asarray(coloured[value])).all() & jnp.isfinite(base[value]).all()
         )
-    return values, doubtful
+    return values, doubtful, angles
 
 
 def _repair(values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: InFull) -> jax.Array:

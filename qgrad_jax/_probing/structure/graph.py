@@ -61,6 +61,11 @@ def evaluate(nodes: Iterable[Node], values: dict[int, Any]) -> dict[int, Any]:
     return values
 
 
+def sine_arguments(nodes: Iterable[Node], values: dict[int, Any]) -> list[jax.Array]:
+    """Of those among `nodes` that `evaluate` left to `sines`."""
+    return [jnp.asarray(values[node.inputs[0]]) for node in nodes if _is_slow_sine(node)]
+
+
 class Graph:
     """Nested calls are inlined and dead operations dropped."""
 

@@ -1,11 +1,13 @@
 """Float64 sine and cosine in plain arithmetic, which XLA vectorizes on a CPU.
 
 XLA itself calls the C library for each element, and that would be most of the cost of probing a
-rippled objective. These agree with it to rounding, and leave huge arguments to it.
+rippled objective. These agree with it to rounding, unless an argument is too large.
+The caller tests for that once, since a branch around each sine would keep XLA from fusing it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -45,23 +47,18 @@ def _sine(x: jax.Array, extra_quarters: int) -> jax.Array:
     return jnp.where(quadrant >= 2, -value, value)
 
 
-def _for_any_argument(
-    exact: Callable[[jax.Array], jax.Array], extra_quarters: int
-) -> Callable[[jax.Array], jax.Array]:
-    @jax.custom_batching.custom_vmap
-    def function(x: jax.Array) -> jax.Array:
-        def is_huge() -> jax.Array:
-            return jnp.abs(x) > _LARGEST_ARGUMENT
-
-        return jax.lax.cond(
-            is_huge().any(),
-            lambda: jnp.where(is_huge(), exact(x), _sine(x, extra_quarters)),
-            lambda: _sine(x, extra_quarters),
-        )
-
-    # One test for the whole batch: under vmap, a cond would run both branches.
-    function.def_vmap(lambda size, batched, x: (function(x), batched[0]))
-    return function
+def sin(x: jax.Array) -> jax.Array:
+    return _sine(x, 0)
 
 
-sin, cos = _for_any_argument(jnp.sin, 0), _for_any_argument(jnp.cos, 1)
+def cos(x: jax.Array) -> jax.Array:
+    return _sine(x, 1)
+
+
+def any_too_large(arguments: Sequence[jax.Array]) -> jax.Array:
+    """Arguments of one size share a reduction, since each is a kernel of its own."""
+    by_size: dict[int, jax.Array] = {}
+    for argument in arguments:
+        too_large = jnp.abs(jnp.ravel(argument)) > _LARGEST_ARGUMENT
+        by_size[argument.size] = by_size.get(argument.size, False) | too_large
+    return reduce(jnp.logical_or, (mask.any() for mask in by_size.values()), jnp.zeros((), bool))

@@ -119,7 +119,7 @@ def _as_normal(levels: Array) -> Array:
 def _normal_of_each_level() -> np.ndarray:
     """From XLA, since no other inverse of erf rounds in the same way."""
     with jax.ensure_compile_time_eval():
-        return np.asarray(jax.jit(table_of_normals)())
+        return np.asarray(jax.jit(_as_normal)(np.arange(2**16, dtype=np.uint16).view(np.int16)))
 
 
 def _threefry(key: Array, first: Any, second: Any) -> Any:

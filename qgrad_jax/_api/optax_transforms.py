@@ -24,6 +24,7 @@ from qgrad_jax._methods.qgradient import check_parameters
 from qgrad_jax._probing.tracing import trace
 
 _CALL = "optimizer.update(updates, state, params, value_fn=loss_fn)"
+_MAX_DIRECTIONS = 2**24
 
 
 class ProbeState(NamedTuple):
@@ -42,6 +43,7 @@ def replace_with_q_gradient(
     two_sided: bool = False,
     mask: Mask | None = None,
     max_probes: int | None = None,
+    directions: int | None = None,
     typical_size: Scalar = 1.0,
     structure: str = "auto",
     has_aux: bool = False,
@@ -62,6 +64,9 @@ def replace_with_q_gradient(
             marked False keep their incoming update and cost no evaluations.
         max_probes: At most this many probes a step, on random coordinates. The slopes are scaled
             so that their expectation is that of the full estimate.
+        directions: Probe on both sides along this many random directions, in place of the axes.
+            A step then costs twice that many evaluations, whatever the size of the model, and the
+            estimate's mean is the gradient of the loss smoothed by a Gaussian of width `sigma`.
         typical_size: No offset is below `sqrt(eps) * max(|x_i|, typical_size)` (the cube root if
             two-sided), so a vanishing `sigma` gives a finite-difference gradient, not noise.
             Lower it if the parameters are far smaller than 1.
@@ -84,12 +89,7 @@ def replace_with_q_gradient(
             "a schedule or a number of at least 0",
         )
     require_positive("typical_size", typical_size)
-    coordinates = None
-    if max_probes is not None:
-        coordinates = count("max_probes", max_probes) // (2 if two_sided else 1)
-        if coordinates == 0:
-            raise ValueError("max_probes must be at least 2 when two_sided, but got 1.")
-    estimator = Estimator(two_sided, coordinates)
+    estimator = _estimator(two_sided, max_probes, directions)
     return _replacing(sigma, key, value_fn, estimator, mask, typical_size, structure, has_aux)
 
 
@@ -119,6 +119,27 @@ def q_gradient_descent(
         optax.scale_by_learning_rate(cooling(alpha0)),
     )
     return optax.GradientTransformationExtraArgs(*map(transfers_allowed(), chain))
+
+
+def _estimator(two_sided: bool, max_probes: int | None, directions: int | None) -> Estimator:
+    if directions is not None:
+        if max_probes is not None:
+            raise ValueError(
+                "max_probes picks some of the axes, and directions replaces them, so pass only "
+                "one. directions=k costs 2k evaluations a step."
+            )
+        if count("directions", directions) > _MAX_DIRECTIONS:
+            raise ValueError(
+                f"directions can be at most {_MAX_DIRECTIONS:,}, but got {directions:,}. To "
+                "average more, put optax.MultiSteps after the q-gradient."
+            )
+        return Estimator(True, None, int(directions))
+    if max_probes is None:
+        return Estimator(two_sided, None)
+    coordinates = count("max_probes", max_probes) // (2 if two_sided else 1)
+    if coordinates == 0:
+        raise ValueError("max_probes must be at least 2 when two_sided, but got 1.")
+    return Estimator(two_sided, coordinates)
 
 
 @jax.jit

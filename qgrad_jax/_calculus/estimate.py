@@ -9,7 +9,9 @@ import numpy as np
 from qgrad_jax._arrays import draws
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.sharding import sharded_like
+from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import unit_vector
+from qgrad_jax._calculus.directions import Directions, level_of, rises
 from qgrad_jax._calculus.secants import (
     at_least,
     finite_slopes,
@@ -27,6 +29,8 @@ class Estimator(NamedTuple):
     two_sided: bool
     coordinates: int | None
     """How many coordinates to probe; None for all."""
+    directions: int | None = None
+    """How many random directions to probe along, in place of the axes."""
     direction_only: bool = False
 
 
@@ -46,41 +50,85 @@ def estimate(
 
     With no `typical_size`, offsets may be as short as the floats allow, as in `QGradient`.
     """
-    layout, n = program.layout, program.layout.size
+    layout, two_sided = program.layout, estimator.two_sided
     x = layout.flatten(tree, program.dtype)
-    value, eps = program.value(x, data), jnp.asarray(layout.eps, x.dtype)
-    # Until there are rises to judge by, a large loss is taken to be coarsely rounded.
-    first_lift = shortest_secant(
-        jnp.clip(jnp.nan_to_num(jnp.abs(value)), 1, 1e3), estimator.two_sided
-    )
-    lift = jnp.where(step == 0, first_lift, lift.astype(x.dtype))
-    if typical_size is None:
-        floor = resolution(x, eps)
+    sigma, lift = jnp.asarray(sigma, x.dtype), lift.astype(x.dtype)
+    if estimator.directions is None:
+        value = program.value(x, data)
+        # Until there are rises to judge by, a large loss is taken to be coarsely rounded.
+        first_lift = shortest_secant(jnp.clip(jnp.nan_to_num(jnp.abs(value)), 1, 1e3), two_sided)
+        lift = jnp.where(step == 0, first_lift, lift)
+        floor = _floor(program, x, typical_size, lift, two_sided)
+        offsets = at_least(sigma * draws.normals(key, step, len(x)).astype(x.dtype), floor)
+        sampling = draws.fold_in(key, step)
+        slopes, values = _along_axes(program, x, value, offsets, sampling, data, estimator)
+        informed = jnp.isfinite(value) | jnp.isfinite(values).any()
     else:
-        short = shortest_secant(jnp.maximum(eps, program.value_eps), estimator.two_sided)
-        size = jnp.maximum(jnp.abs(x), jnp.asarray(typical_size, x.dtype))
-        floor = jnp.maximum(short, jnp.minimum(lift * short, _HIGHEST_LIFTED_FLOOR)) * size
-    offsets = jnp.asarray(sigma, x.dtype) * draws.normals(key, step, n).astype(x.dtype)
-    positions = layout.round(probe_positions(x, at_least(offsets, floor), estimator.two_sided))
-    if estimator.coordinates is None or estimator.coordinates >= n:
-        values = program.probe(x, positions, data)
-        slopes = finite_slopes(x, value, positions, values)
-    else:
-        chosen, weights = _one_from_each_stratum(
-            draws.typed_key(draws.fold_in(key, step)), n, estimator.coordinates
+        spread = jnp.maximum(sigma, _floor(program, x, typical_size, lift, two_sided))
+        slopes, values = _along_directions(
+            program, x, spread, key, step, data, estimator.directions
         )
-        values = program.probe_some(x, chosen, positions[:, chosen], data)
-        some = finite_slopes(x[chosen], value, positions[:, chosen], values)
-        slopes = jnp.zeros_like(x).at[chosen].set(some * weights.astype(x.dtype))
-    # With nothing finite to go on, say so as `jax.grad` would, for `apply_if_finite` to see.
-    informed = jnp.isfinite(value) | jnp.isfinite(values).any()
+        value, informed = level_of(values), jnp.isfinite(values).any()
     rise, rounding = jnp.mean(jnp.abs(values - value)), program.value_eps * jnp.abs(value)
     lift *= jnp.where(rise < 50 * rounding, 4, jnp.where(rise > 400 * rounding, 0.5, 1))
     next_lift = jnp.clip(lift, 1, _MAX_LIFT).astype(jnp.float32)
     if estimator.direction_only and set(layout.dtypes) != {slopes.dtype}:
         slopes = unit_vector(slopes)  # A narrower dtype could not hold the slopes in proportion.
+    # With nothing finite to go on, say so as `jax.grad` would, for `apply_if_finite` to see.
     slopes = jnp.where(informed, _representable(layout, slopes), jnp.nan)
     return sharded_like(layout.unflatten(slopes), tree), next_lift
+
+
+def _floor(
+    program: Program, x: jax.Array, typical_size: Any, lift: jax.Array, two_sided: bool
+) -> Array:
+    eps = jnp.asarray(program.layout.eps, x.dtype)
+    if typical_size is None:
+        return resolution(x, eps)
+    short = shortest_secant(jnp.maximum(eps, program.value_eps), two_sided)
+    size = jnp.maximum(jnp.abs(x), jnp.asarray(typical_size, x.dtype))
+    return jnp.maximum(short, jnp.minimum(lift * short, _HIGHEST_LIFTED_FLOOR)) * size
+
+
+def _along_axes(
+    program: Program,
+    x: jax.Array,
+    value: jax.Array,
+    offsets: Array,
+    key: Array,
+    data: Data,
+    estimator: Estimator,
+) -> tuple[Array, jax.Array]:
+    """The slopes, and the values at the probes."""
+    positions = program.layout.round(probe_positions(x, offsets, estimator.two_sided))
+    if estimator.coordinates is None or estimator.coordinates >= len(x):
+        values = program.probe(x, positions, data)
+        return finite_slopes(x, value, positions, values), values
+    chosen, weights = _one_from_each_stratum(draws.typed_key(key), len(x), estimator.coordinates)
+    values = program.probe_some(x, chosen, positions[:, chosen], data)
+    some = finite_slopes(x[chosen], value, positions[:, chosen], values)
+    return jnp.zeros_like(x).at[chosen].set(some * weights.astype(x.dtype)), values
+
+
+def _along_directions(
+    program: Program,
+    x: jax.Array,
+    spread: jax.Array,
+    key: jax.Array,
+    step: jax.Array,
+    data: Data,
+    count: int,
+) -> tuple[Array, jax.Array]:
+    """Likewise."""
+    normal = draws.normals(key, step, Directions.draws_for(len(x), count))
+    directions = Directions.of(normal.astype(x.dtype), len(x), count)
+
+    def at_probe(slot: jax.Array) -> jax.Array:
+        offset = spread * directions.one(slot % count)
+        return program.value(jnp.where(slot < count, x + offset, x - offset), data)
+
+    values = program.map(at_probe, jnp.arange(2 * count, dtype=jnp.int32)).reshape(2, count)
+    return directions.weighted_sum(rises(values) / count) / spread, values
 
 
 def _representable(layout: Layout, slopes: jax.Array) -> jax.Array:

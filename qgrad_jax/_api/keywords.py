@@ -19,6 +19,10 @@ _OURS = {
         "max_evals",
         "max_evals=, which counts evaluations",
     ),
+    "popsize population_size pop_size batch_size": (
+        "batch",
+        "batch=, the number of evaluations that can run at once",
+    ),
     "ftarget": ("target", "target="),
     "ftol atol tolfun": ("tol", "tol="),
     "timeout": ("max_time", "max_time= for the search, or eval_timeout= for one evaluation"),

@@ -63,6 +63,7 @@ def minimize(
     method: Method | None = None,
     key: Key = 0,
     runs: int | None = None,
+    batch: int | None = None,
     max_evals: Scalar | None = None,
     target: Scalar | None = None,
     tol: Scalar | None = None,
@@ -100,6 +101,9 @@ def minimize(
         method: `Auto()` by default.
         key: An int, a typed key or a legacy key.
         runs: The number of independent runs.
+        batch: How many evaluations can run at once: the workers, or the width of an accelerator.
+            Each round then has at most that many points, and nearly always that many, except with
+            `QGradient`. A single compiled run spreads them over `devices`.
         max_evals: The budget of each run. By default 10,000 n, up to a million, but at least 200 n.
             `QGradient` stops when its next iteration would not fit.
         target: Stop a run once its value is at most this.
@@ -148,7 +152,14 @@ def minimize(
         )
         method = Auto() if method is None else method
         search = Search.of(
-            problem, method, max_evals=max_evals, target=target, tol=tol, history=history
+            problem,
+            method,
+            max_evals=max_evals,
+            target=target,
+            tol=tol,
+            history=history,
+            batch=batch,
+            host=host,
         )
         traced = is_staging() or search.is_traced or is_traced(leaves_of(args))
         if host:
@@ -177,20 +188,20 @@ def minimize(
             )
         else:
             debug_nans = bool(guards.debug_nans) and not traced
-            batch = Batch(
+            compiled = Batch(
                 program,
                 data,
                 search,
-                placement_for(program, devices, problem.runs, traced),
+                placement_for(program, devices, search, traced),
                 history=history_size(search, None if saved is None else saved.outcome.history),
                 debug_nans=debug_nans,
                 traced=traced,
             )
             if traced:
-                outcome = run_whole(batch, limits)
-                return batch.with_aux(report(outcome, Status.RUNNING), outcome)
+                outcome = run_whole(compiled, limits)
+                return compiled.with_aux(report(outcome, Status.RUNNING), outcome)
             on_nan = partial(_raise_at_nan, fun, args, problem.layout)
-            engine = CompiledEngine(batch, limits, saved, on_nan if debug_nans else None)
+            engine = CompiledEngine(compiled, limits, saved, on_nan if debug_nans else None)
         shown = progress_bar.is_wanted(progress) and engine.placement.leads
         bar = progress_bar.ProgressBar(int(limits.max_evals)) if shown else None
         callback = None if callback is None else guards.around(callback)

@@ -59,6 +59,7 @@ class Optimizer:
         method: Method | None = None,
         key: Key = 0,
         runs: int | None = None,
+        batch: int | None = None,
         max_evals: Scalar | None = None,
         target: Scalar | None = None,
         tol: Scalar | None = None,
@@ -78,7 +79,14 @@ class Optimizer:
         )
         method = Auto() if method is None else method
         self._search = Search.of(
-            problem, method, max_evals=max_evals, target=target, tol=tol, history=history
+            problem,
+            method,
+            max_evals=max_evals,
+            target=target,
+            tol=tol,
+            history=history,
+            batch=batch,
+            host=True,
         )
         self._file = None if checkpoint is None else Checkpoint(checkpoint, self._search)
         saved = None if self._file is None else self._file.read()
@@ -108,7 +116,8 @@ class Optimizer:
     def ask(self) -> Variables:
         """The points to evaluate: NumPy float64, like `x0` with one more leading axis.
 
-        Their number varies from call to call. Until `tell`, asking again gives the same points.
+        Their number varies from call to call, up to `batch` if that is given. Until `tell`, asking
+        again gives the same points.
         """
         if self.done:
             raise RuntimeError(

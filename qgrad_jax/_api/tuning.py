@@ -139,7 +139,7 @@ def tune(
     first = search.problem
     program, data = trace(fun, first.layout, as_args(args))
     limits = compiled_limits(search, program)
-    placement = placement_for(program, devices, first.runs, traced=False)
+    placement = placement_for(program, devices, search, traced=False)
     iterations = max(2.0, int(limits.max_evals) / (search.traits.fixed_cost or 1))
 
     def try_out(points: np.ndarray, stages: range, budget: float) -> TuningTable:

@@ -57,14 +57,14 @@ def fori_loop(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
     return carry
 
 
-def with_row(array: Array, index: Any, row: Any) -> Array:
-    """A copy of `array` with one row replaced."""
+def with_block(array: Array, first: Any, block: Array) -> Array:
+    """A copy of `array` with the rows from `first` on replaced."""
     if not isinstance(array, np.ndarray):
-        return jax.lax.dynamic_update_index_in_dim(
-            array, row, index, 0, allow_negative_indices=False
+        return jax.lax.dynamic_update_slice_in_dim(
+            array, block, first, 0, allow_negative_indices=False
         )
     array = array.copy()
-    array[index] = row
+    array[first : first + len(block)] = block
     return array
 
 
@@ -88,3 +88,21 @@ def with_rows(arrays: Sequence[Array], indices: Array, rows: Sequence[Array], ma
 def across_rows(vector: Array, matrix: Array) -> Array:
     """`vector`, with the leading axes that `jax_numpy_rank_promotion="raise"` asks for."""
     return vector if vector.ndim == matrix.ndim else vector[(None,) * (matrix.ndim - vector.ndim)]
+
+
+def where_needed(needed: Array, function: Callable[[T, Any], T], stack: T, extras: Any) -> T:
+    """`function` of each row of `stack` and `extras`, in the rows that need it."""
+    if isinstance(needed, np.ndarray):
+        leaves, kind = jax.tree.flatten((stack, extras))
+        copies = [np.array(leaf) for leaf in jax.tree.leaves(stack)]
+        for row in np.flatnonzero(needed):
+            result = function(*jax.tree.unflatten(kind, [leaf[row] for leaf in leaves]))
+            for copy, leaf in zip(copies, jax.tree.leaves(result), strict=True):
+                copy[row] = leaf
+        return jax.tree.unflatten(jax.tree.structure(stack), copies)
+
+    def one(row: tuple[Any, T, Any]) -> T:
+        return jax.lax.cond(row[0], function, lambda own, _: own, *row[1:])
+
+    rows = needed, stack, extras  # Vectorized, every row would take every branch.
+    return jax.lax.map(one, rows) if jax.default_backend() == "cpu" else jax.vmap(one)(rows)

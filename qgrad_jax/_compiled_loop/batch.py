@@ -28,8 +28,12 @@ def compiled_limits(search: Search, program: Program) -> Limits:
     return search.limits(program.dtype, jax.dtypes.canonicalize_dtype(int))
 
 
-def placement_for(program: Program, devices: Any, runs: int, traced: bool) -> Placement:
+def placement_for(program: Program, devices: Any, search: Search, traced: bool) -> Placement:
     """JAX keeps side effects in order only on one device."""
+    runs, width = search.problem.runs, search.traits.most_paid
+    if runs == 1 and width is not None and not program.calls_back:
+        devices = Placement.of(devices, width, traced).devices
+        return Placement(devices, by_point=len(devices) > 1)
     if not program.has_ordered_effects:
         return Placement.of(devices, runs, traced)
     if devices is not None and Placement.of(devices, runs, traced).count > 1:
@@ -66,6 +70,8 @@ class Batch:
             history,
             remembers=traits.fixed_cost is None and costly and not structured,
             debug_nans=debug_nans,
+            cheap_probes=structured and program.has_cheap_probes(data),
+            by_point=placement.by_point,
         )
         kind = setup, jax.tree.structure((self.method, problem.box)), jax.typeof(0)
         self.blank = program.compiled(("blank", kind), partial(self._blank, setup, traced))
@@ -83,7 +89,10 @@ class Batch:
         padded = not (traced or program.calls_back or placement.spans_processes)
         each = -(-problem.runs // placement.count)
         sizes = sizes_for(program, traits, each, run_bytes, data, padded)
-        self.functions = Functions(program, setup, placement, sizes, structured or sizes.lanes > 1)
+        vectorizes = (
+            structured or sizes.lanes > 1 or (costly and bool(traits.leading or traits.most_paid))
+        )
+        self.functions = Functions(program, setup, placement, sizes, vectorizes)
 
     def places(self, group: int) -> tuple[Array, Array]:
         return self.functions.places(group, self.search.problem.runs)

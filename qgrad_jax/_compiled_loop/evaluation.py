@@ -1,6 +1,7 @@
 """Evaluates a request with a traced objective, in the way that suits the device."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,18 +11,23 @@ from qgrad_jax._compiled_loop.packing import Slots, packed, packed_under_vmap
 from qgrad_jax._methods.request import Probes, Request
 from qgrad_jax._probing.chunks import on_cpu
 from qgrad_jax._probing.program import Data, Program
+from qgrad_jax._runs.placement import AXIS
 
 
 def is_structured(program: Program, request: Request, data: Data) -> bool:
     return request.probes is not None and program.analysis(data)[1] is not None
 
 
-def evaluate(program: Program, request: Request, due: Any, data: Data) -> jax.Array:
-    """A row for each slot. Those outside the mask `due` hold anything."""
-    if due is None or is_structured(program, request, data):
-        return _side_by_side(program, request, due, data)
-    if on_cpu() and not program.calls_back:
-        return _side_by_side(program, request, due, data)
+def evaluate(
+    program: Program, request: Request, due: Any, data: Data, leading: tuple[int, ...]
+) -> jax.Array:
+    """A row for each slot. Those outside the mask `due` hold anything. See `Traits.leading`."""
+    if (
+        due is None
+        or is_structured(program, request, data)
+        or (on_cpu() and not program.calls_back)
+    ):
+        return _side_by_side(program, request, due, data, leading)
 
     # Points are given row by row, and probes by their slot, so that they are never all written out.
     probes = None if request.probes is None else request.probes._replace(axes=None)
@@ -42,7 +48,7 @@ def evaluate(program: Program, request: Request, due: Any, data: Data) -> jax.Ar
 
     def alone(slots: Slots) -> jax.Array:
         own, data = unpacked(slots.inputs, slots.shared)
-        return _side_by_side(program, own, slots.wanted, data)
+        return _side_by_side(program, own, slots.wanted, data, leading)
 
     def at_once(copied: int) -> int:
         return program.at_once(program.footprint + copied)
@@ -52,7 +58,17 @@ def evaluate(program: Program, request: Request, due: Any, data: Data) -> jax.Ar
     return packed_under_vmap(alone, one, program.columns, program.dtype, at_once)(slots)
 
 
-def _side_by_side(program: Program, request: Request, due: Any, data: Data) -> jax.Array:
+def evaluate_across_devices(program: Program, points: jax.Array, data: Data) -> jax.Array:
+    """Every device has all the points, evaluates its share, and gets all the results."""
+    share = -(-len(points) // jax.lax.axis_size(AXIS))
+    own = jax.lax.axis_index(AXIS) * share + jnp.arange(share, dtype=jnp.int32)
+    evaluations = program.evaluations(points[jnp.minimum(own, len(points) - 1)], data)
+    return jax.lax.all_gather(evaluations, AXIS, tiled=True)[: len(points)]
+
+
+def _side_by_side(
+    program: Program, request: Request, due: Any, data: Data, leading: tuple[int, ...]
+) -> jax.Array:
     """All slots, except that a whole part is skipped if none of it is due."""
     points, probes, count = request.points, request.probes, request.point_count
 
@@ -62,16 +78,14 @@ def _side_by_side(program: Program, request: Request, due: Any, data: Data) -> j
         nothing = jnp.zeros((stop - first, program.columns), program.dtype)
         return jax.lax.cond(due[first:stop].any(), compute, lambda: nothing)
 
+    def first_points(size: int) -> jax.Array:
+        return jnp.pad(program.evaluations(points[:size], data), ((0, count - size), (0, 0)))
+
     parts = []
     if points is not None and due is not None and count > 1:
-        shape = count, program.columns
-        parts.append(
-            jax.lax.cond(  # A line search wants the first slot alone.
-                due[1:count].any(),
-                lambda: program.evaluations(points, data),
-                lambda: jnp.broadcast_to(program.evaluations(points[:1], data), shape),
-            )
-        )
+        sizes = [1, *(size for size in leading if size < count), count]  # A line search wants 1.
+        shortest = sum(due[size:count].any().astype(jnp.int32) for size in sizes[:-1])
+        parts.append(jax.lax.switch(shortest, [partial(first_points, size) for size in sizes]))
     elif points is not None:
         parts.append(part(0, count, lambda: program.evaluations(points, data)))
     if probes is not None:

@@ -35,8 +35,8 @@ class Functions(NamedTuple):
     placement: Placement
     sizes: Sizes
     vectorizes: bool
-    """Whether its time goes into long vectors, of runs or of terms, which repay a slow compilation.
-    Otherwise it goes from one small kernel to the next."""
+    """Whether its time goes into long vectors, of runs, terms or points, which repay a slow
+    compilation. Otherwise it goes from one small kernel to the next."""
 
     @property
     def group_size(self) -> int:

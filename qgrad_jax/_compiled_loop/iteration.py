@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from qgrad_jax._arrays.draws import Noise
-from qgrad_jax._compiled_loop.evaluation import evaluate, is_structured
+from qgrad_jax._compiled_loop.evaluation import evaluate, evaluate_across_devices, is_structured
 from qgrad_jax._methods.protocol import MethodState, Step
 from qgrad_jax._methods.request import Answer, Request
 from qgrad_jax._probing.program import Data, Program
@@ -78,7 +78,11 @@ def _exchange(
         due = jax.lax.cond(complete, lambda: due, partial(_first_few, due, affordable))
         run, cost = run._replace(paid=jnp.where(complete, 0, cost)), cost - run.paid
 
-    evaluations = evaluate(program, request, None if due is None else due & active, data)
+    if run.setup.by_point:
+        evaluations = evaluate_across_devices(program, request.points, data)
+    else:
+        needed = None if due is None else due & active
+        evaluations = evaluate(program, request, needed, data, run.setup.traits.leading)
     if run.nan_at is not None:
         is_nan = jnp.isnan(evaluations[:, 0]) & (True if due is None else due)
         point = request.at(jnp.argmax(is_nan)[None])[0]

@@ -150,8 +150,12 @@ class Exchange:
 
     def _next_round(self) -> list[tuple[int, np.ndarray]]:
         """The runs that take part, with the places that each has in its iteration."""
-        shares, room = [], max(1, _MAX_ROUND_ELEMENTS // self.search.problem.layout.size)
-        for index, run in enumerate(self._runs):
+        shares, turns, room = [], list(enumerate(self._runs)), self.search.batch
+        if room is None:
+            room = max(1, _MAX_ROUND_ELEMENTS // self.search.problem.layout.size)
+        else:  # Otherwise the first run would fill every batch until it had finished.
+            turns.sort(key=lambda turn: 0 if turn[1] is None else turn[1].run.outcome.nfev)
+        for index, run in turns:
             if room and len(places := _START if run is None else run.open_places(room)):
                 shares.append((index, places))
                 room -= len(places)

@@ -203,7 +203,13 @@ def _pending(run: Run, earlier: tuple[Answer, ...], step: Step[Any], request: Re
         hashes = known_points.hashes_of(alone or request)
         hashes = hashes if alone else hashes[wanted]
         recalled = known_points.recall(run.known, hashes, np.ones(len(wanted), bool))
-        due = wanted[recalled.due]
+        due, most = wanted[recalled.due], run.setup.traits.most_paid
+        if most is not None and len(due) > most:
+            request = request._replace(
+                wanted=request.wanted & (np.arange(request.size) < due[most])
+            )
+            due, wanted = due[:most], request.wanted.nonzero()[0]
+            recalled = Recall(*(field[: len(wanted)] for field in recalled))
     return _Pending(run, earlier, _PausedStep(step), request, wanted, recalled, due)
 
 

@@ -1,19 +1,27 @@
 """The default search: a portfolio of phases that needs no tuning."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qgrad_jax._arrays.types import Scalar
 from qgrad_jax._methods.phased import PhasedMethod
 from qgrad_jax._methods.phases.axis_scan import AxisScan
+from qgrad_jax._methods.phases.generation import most_frames
+from qgrad_jax._methods.phases.random_directions import RandomDirections
 from qgrad_jax._methods.phases.rotating_frames import RotatingFrames
 from qgrad_jax._methods.phases.wide_vertex import WideVertex
 from qgrad_jax._methods.protocol import as_pytree
 from qgrad_jax._methods.qbfgs import QuasiNewton
 from qgrad_jax._methods.qcg import ConjugateGradient
-from qgrad_jax._methods.schedule import Origin, Strategy, hops
+from qgrad_jax._methods.schedule import PLANNER, Crew, Origin, Strategy, hops
 
 MAX_DENSE_VARIABLES = 200
+_MOST_VARIABLES_WITHOUT_DIRECTIONS = 50
+_DIRECTIONS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 32, 4, 512
+_MAX_DIRECTION_ELEMENTS = 2**22
+_FRAMES_SHARE_OF_BATCH = 0.65
+_POLISH_ONLY = 1e-9
+"""The share of a descent that is there to polish, not to be launched."""
 
 
 @as_pytree
@@ -23,7 +31,8 @@ class Auto(PhasedMethod):
 
     It starts with a local search from `x0`. Then wide parabolas, scans along the axes, rotating
     frames and local restarts share the budget, and those that lower the best value get more of it.
-    Above 200 variables it keeps to the phases that need O(n) memory.
+    Above 50 variables it also steps along random directions, paced by `max_evals`, and starts with
+    those if that is small beside n. Above 200 it keeps to the phases that need O(n) memory.
 
     Attributes:
         distance: The first probe distance, as a fraction of the scale of the problem.
@@ -33,7 +42,7 @@ class Auto(PhasedMethod):
 
     def _strategies(self, n: int) -> Sequence[Strategy]:
         dense = n <= MAX_DENSE_VARIABLES
-        local = QuasiNewton if dense else ConjugateGradient
+        local = QuasiNewton() if dense else ConjugateGradient()
         # The fewer the variables, the more of the space local searches can cover, and the more
         # frames a generation needs to be worth ranking. The shares were tuned on BBOB.
         few = n < 4
@@ -47,7 +56,7 @@ class Auto(PhasedMethod):
             ),
             Strategy(
                 name="scan",
-                phase=AxisScan,
+                phase=AxisScan(),
                 share=0.06,
                 origin=Origin.BEST,
                 spread=(1, 1),
@@ -55,7 +64,7 @@ class Auto(PhasedMethod):
             ),
             Strategy(
                 name="vertex",
-                phase=WideVertex,
+                phase=WideVertex(),
                 share=0.04,
                 origin=Origin.BEST,
                 spread=(2.5, 3),
@@ -63,7 +72,7 @@ class Auto(PhasedMethod):
             ),
             Strategy(
                 name="frames",
-                phase=RotatingFrames,
+                phase=RotatingFrames(),
                 share=0.5,
                 origin=Origin.ANYWHERE,
                 spread=(0.4, 0.4),
@@ -73,7 +82,7 @@ class Auto(PhasedMethod):
             hops(local, share=min(0.4, max(0.08, 0.8 / n))),
             Strategy(
                 name="narrow frames",
-                phase=RotatingFrames,
+                phase=RotatingFrames(),
                 share=0.17,
                 origin=Origin.NEAR_BEST,
                 spread=(0.3, 1),
@@ -81,4 +90,37 @@ class Auto(PhasedMethod):
                 effort_growth=1.2,
             ),
         ]
-        return [strategy for strategy in strategies if dense or strategy.phase.along_axes]
+        strategies = [strategy for strategy in strategies if dense or strategy.phase.along_axes]
+        if n > _MOST_VARIABLES_WITHOUT_DIRECTIONS:
+            directions = Strategy(
+                name="directions",
+                phase=_directions(n, _DIRECTIONS),
+                share=0.1 if dense else 0.5,
+                origin=Origin.BEST,
+                spread=(1, 1),
+                effort_growth=2,
+            )
+            strategies.insert(PLANNER, directions)
+        return strategies
+
+    def _crews(self, n: int, batch: int) -> Sequence[Crew]:
+        """In a wide batch, frames get a crew of their own, which takes a generation in a round."""
+        strategies, room = [*self._strategies(n)], int(_FRAMES_SHARE_OF_BATCH * batch / (2 * n))
+        if n > _MOST_VARIABLES_WITHOUT_DIRECTIONS:  # Their request should fill whole rounds.
+            rounds = max(1, round(2 * _DIRECTIONS / batch))
+            directions = _directions(n, (rounds * batch - 1) // 2, batch * n)
+            strategies[PLANNER] = replace(strategies[PLANNER], phase=directions)
+        framed = [each for each in strategies if isinstance(each.phase, RotatingFrames)]
+        if room < 2 or not framed:
+            return [Crew.filling(strategies, n, batch)]
+        frames = RotatingFrames(at_once=min(room, most_frames(n)))
+        wide = [replace(each, phase=frames) for each in framed]
+        return [
+            Crew.of([replace(strategies[0], share=_POLISH_ONLY), *wide], room // frames.at_once),
+            Crew.filling([each for each in strategies if each not in framed], n, batch),
+        ]
+
+
+def _directions(n: int, wanted: int, elements: int = 0) -> RandomDirections:
+    room = max(_FEWEST_DIRECTIONS, max(_MAX_DIRECTION_ELEMENTS, elements) // n)
+    return RandomDirections(min(wanted, room, n, _MOST_DIRECTIONS) // 2 * 2)

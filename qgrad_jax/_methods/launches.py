@@ -8,7 +8,7 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array, Scalar
-from qgrad_jax._methods.phases.phase import UNKNOWN, Launch
+from qgrad_jax._methods.phases.phase import UNKNOWN, Launch, Report
 from qgrad_jax._methods.protocol import Start
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.schedule import Ledger, Origin, Schedule
@@ -16,6 +16,7 @@ from qgrad_jax._methods.schedule import Ledger, Origin, Schedule
 _SCALAR_DRAWS = 5
 _POLISH_SPREAD = 2e-3
 """Short enough to stay in the basin that a global phase has found."""
+_WIDE_POLISH_SPREAD = 0.2
 _MAX_EFFORT = 1024
 
 _INNER_SHARE = 0.8
@@ -47,8 +48,9 @@ def first(start: Start, region: Region, distance: Scalar) -> Launch:
     return Launch(start.x, start.value, distance * region.near, effort, start.uniform)
 
 
-def polish(x: Array, region: Region, noise: Noise) -> Launch:
-    return _launch(x, _POLISH_SPREAD * _scale(region, x), np.int32(1), noise)
+def polish(report: Report, region: Region, noise: Noise) -> Launch:
+    spread = choose(report.widely, _WIDE_POLISH_SPREAD, _POLISH_SPREAD) * _scale(region, report.x)
+    return _launch(report.x, spread, np.int32(1), noise)
 
 
 def of_strategy(

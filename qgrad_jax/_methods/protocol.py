@@ -34,6 +34,11 @@ class Traits(NamedTuple):
     budget may cut short, and in which known points cost nothing."""
     branches: bool = False
     """Whether runs take different branches, so that a CPU had better not vectorize them."""
+    leading: tuple[int, ...] = ()
+    """Numbers of first slots, beside 1, that a request often wants alone."""
+    most_paid: int | None = None
+    """On the host, a request is answered only as far as this many unknown points. The mask of the
+    answer's request says how far that was."""
     patience: int | None = None
     """With `tol`, a run ends after this many evaluations without a gain."""
 
@@ -47,6 +52,10 @@ class Start(NamedTuple):
     """The evaluations that are left."""
     uniform: Array
     """A draw on (0, 1) for each variable."""
+    key: Array
+    """The run's, for a method that needs more draws than those."""
+    cheap_probes: bool = False
+    """Whether structure makes a probe cheaper than writing out a point."""
 
 
 class MethodState(Protocol):
@@ -83,6 +92,14 @@ class Method(ABC):
     @abstractmethod
     def _is_valid(self) -> Any:
         """The check for traced hyperparameters, which cannot raise."""
+
+    def _in_batches(self, batch: int, host: bool) -> "Method":
+        """Its form that fills rounds of this width, if it has one."""
+        return self
+
+    def _as_given(self) -> "Method":
+        """The method that the user passed."""
+        return self
 
     def _name(self) -> str:
         """Its name in checkpoints."""

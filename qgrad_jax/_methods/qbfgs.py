@@ -71,4 +71,4 @@ class QBFGS(PhasedMethod):
         return super()._traits(n)
 
     def _strategies(self, n: int) -> Sequence[Strategy]:
-        return [hops(QuasiNewton)]
+        return [hops(QuasiNewton())]

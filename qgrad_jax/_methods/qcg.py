@@ -62,4 +62,4 @@ class QCG(PhasedMethod):
     distance: Scalar = 0.2
 
     def _strategies(self, n: int) -> Sequence[Strategy]:
-        return [hops(ConjugateGradient)]
+        return [hops(ConjugateGradient())]

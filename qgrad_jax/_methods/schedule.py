@@ -1,9 +1,11 @@
 """Shares the budget among strategies, in favour of those that lower the best value."""
 
 import enum
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -11,9 +13,14 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of, choose
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.phases.phase import Phase
+from qgrad_jax._methods.slots import Slots
 
+PLANNER = 1
+"""The place of the strategy whose phase `plans`, if there is one."""
 _REWARD = 3
 """A launch that lowers the best value is charged this many times less."""
+_ROUNDS_PER_DESCENT_STEP = 6
+"""One for the probes, and the others for a long line search."""
 
 
 class Origin(enum.IntEnum):
@@ -27,7 +34,7 @@ class Strategy:
     """A way to launch a phase, with its claim on the budget."""
 
     name: str
-    phase: type[Phase]
+    phase: Phase
     share: float
     origin: Origin
     spread: tuple[float, float]
@@ -37,7 +44,7 @@ class Strategy:
     """The factor from each launch to the next."""
 
 
-def hops(descent: type[Phase], share: float = 1) -> Strategy:
+def hops(descent: Phase, share: float = 1) -> Strategy:
     """Basin hopping: descents from near the best point."""
     return Strategy(
         name="hop", phase=descent, share=share, origin=Origin.NEAR_BEST, spread=(0.03, 1)
@@ -61,16 +68,24 @@ class Schedule:
     @cached_property
     def phases(self) -> tuple[Phase, ...]:
         """Strategies may share one."""
-        return tuple(phase() for phase in dict.fromkeys(s.phase for s in self.strategies))
+        return tuple(dict.fromkeys(strategy.phase for strategy in self.strategies))
 
     @cached_property
     def phase_indices(self) -> np.ndarray:
-        kinds = [type(phase) for phase in self.phases]
-        return np.array([kinds.index(strategy.phase) for strategy in self.strategies], np.int32)
+        return np.array([self.phases.index(each.phase) for each in self.strategies], np.int32)
 
     @cached_property
-    def along_axes(self) -> bool:
-        return all(phase.along_axes for phase in self.phases)
+    def plans(self) -> bool:
+        return any(phase.plans for phase in self.phases)
+
+    def planned_request(self, n: int) -> int:
+        return 1 + 2 * self.strategies[PLANNER].phase.pairs(n)
+
+    def slots(self, n: int) -> Slots:
+        return Slots.of(self.phases, n)
+
+    def phase_draws(self, n: int) -> int:
+        return max(phase.draws(n) for phase in self.phases)
 
     def open_ledger(self, x: Array) -> Ledger:
         xp, count = backend_of(x), len(self.strategies)
@@ -93,3 +108,19 @@ class Schedule:
         following = xp.argmin(charged / shares).astype(np.int32)
         launches = ledger.launches + own.astype(np.int32)
         return Ledger(following, xp.zeros_like(ledger.spent), charged, launches)
+
+
+class Crew(NamedTuple):
+    """Searches that run side by side, and share out one schedule among them."""
+
+    schedule: Schedule
+    members: int
+
+    @classmethod
+    def of(cls, strategies: Sequence[Strategy], members: int) -> Self:
+        return cls(Schedule(tuple(strategies)), members)
+
+    @classmethod
+    def filling(cls, strategies: Sequence[Strategy], n: int, batch: int) -> Self:
+        """Enough to fill the batch if all were in one-sided descents, which want the least."""
+        return cls.of(strategies, 1 + math.ceil(batch * _ROUNDS_PER_DESCENT_STEP / (n + 2)))

@@ -208,6 +208,11 @@ class Program:
         """The plan and what it runs on. Only the shapes of `args` enter, so it cannot go stale."""
         return self.compiled("analysis", lambda: self._analyse(data))
 
+    def has_cheap_probes(self, data: Data) -> bool:
+        """Whether a probe's work does not grow with n, as it does after a dense matrix."""
+        structure = self.analysis(data)[1]
+        return structure is not None and structure.tail_footprint < self.layout.size / 10
+
     def request_footprint(self, width: int, along_axes: bool, data: Data) -> int:
         """Array elements in flight for a request of `width` slots, before any chunking."""
         n = self.layout.size

@@ -6,12 +6,17 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.checks import is_traced, refuse_varying
+from qgrad_jax._arrays.checks import count, is_traced, refuse_varying
 from qgrad_jax._arrays.types import Scalar
 from qgrad_jax._methods.protocol import Method, Traits
 from qgrad_jax._problem.limits import Limits, limits_for
+from qgrad_jax._problem.memory import require_memory
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.subspace import Subspace
+
+_MAX_BATCH = 2**16
+_BYTES_PER_BATCH_ENTRY = 400
+"""A first estimate, before anything is allocated. The loops check the true size of a run."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Search:
     target: Scalar | None
     tol: Scalar | None
     history: bool | int | None
+    batch: int | None
 
     @classmethod
     def of(
@@ -36,11 +42,18 @@ class Search:
         target: Scalar | None = None,
         tol: Scalar | None = None,
         history: bool | int | None = None,
+        batch: int | None = None,
+        host: bool = False,
     ) -> Self:
         subspace = Subspace.of(problem.box)
         n = problem.layout.size if subspace is None else len(subspace.axes)
-        traits = check_method(method)._traits(n)
-        return cls(problem, method, subspace, traits, max_evals, target, tol, history)
+        check_method(method)
+        if batch is not None:
+            batch = _checked_batch(batch, problem.layout.size)
+            method = method._in_batches(batch, host)
+        return cls(
+            problem, method, subspace, method._traits(n), max_evals, target, tol, history, batch
+        )
 
     @property
     def is_traced(self) -> bool:
@@ -71,3 +84,15 @@ def check_method(method: Any) -> Method:
             )
     refuse_varying(method)
     return method
+
+
+def _checked_batch(batch: Any, n: int) -> int:
+    batch = count("batch", batch)
+    if batch > _MAX_BATCH:
+        raise ValueError(
+            f"batch can be at most {_MAX_BATCH:,}, but got {batch:,}. To fill a wider machine, "
+            "compile several runs."
+        )
+    what = f"A batch of {batch:,} points of {n:,} variables"
+    require_memory(_BYTES_PER_BATCH_ENTRY * batch * n, what, "Use a smaller batch.")
+    return batch

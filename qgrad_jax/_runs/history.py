@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, with_row
+from qgrad_jax._arrays.backends import backend_of, with_block
 from qgrad_jax._arrays.checks import count, namespace
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._problem.memory import require_memory
@@ -73,7 +73,9 @@ def record(history: History, sample: History, wanted: Any) -> History:
     if backend_of(laps) is np:
         if not wanted or sample.nit % (1 << int(laps).bit_length()):
             return history
-        return jax.tree.map(lambda kept, new: with_row(kept, slot, new), history, sample)
+        return jax.tree.map(
+            lambda kept, new: with_block(kept, slot, np.array([new])), history, sample
+        )
     stride = 1 << (8 * laps.dtype.itemsize - jax.lax.clz(laps))
     slot = jax.numpy.where(wanted & (sample.nit % stride == 0), slot, size)
     return jax.tree.map(lambda kept, new: kept.at[slot].set(new, mode="drop"), history, sample)

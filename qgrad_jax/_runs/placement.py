@@ -1,4 +1,4 @@
-"""Spreads runs over devices, which may belong to several processes."""
+"""Spreads runs, or the points of one run, over devices, which may belong to several processes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,13 +12,16 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qgrad_jax._arrays.checks import count
 
-_BY_RUN, _SHARED = PartitionSpec("runs"), PartitionSpec()
+AXIS = "devices"
+_DIVIDED, _SHARED = PartitionSpec(AXIS), PartitionSpec()
 
 
 @dataclass(frozen=True)
 class Placement:
     devices: tuple[Any, ...]
     """Empty to leave placement to JAX."""
+    by_point: bool = False
+    """Whether every device has a copy of the runs, and evaluates its share of their points."""
 
     @classmethod
     def of(cls, devices: Sequence[Any] | int | None, runs: int, traced: bool) -> Self:
@@ -49,7 +52,12 @@ class Placement:
 
     @property
     def count(self) -> int:
-        return max(1, len(self.devices))
+        """Among how many the runs are divided."""
+        return 1 if self.by_point else max(1, len(self.devices))
+
+    @property
+    def _of_runs(self) -> PartitionSpec:
+        return _SHARED if self.by_point else _DIVIDED
 
     @cached_property
     def spans_processes(self) -> bool:
@@ -62,21 +70,21 @@ class Placement:
 
     @cached_property
     def _mesh(self) -> Mesh:
-        return Mesh(np.array(self.devices), ("runs",))
+        return Mesh(np.array(self.devices), (AXIS,))
 
     @property
     def by_run(self) -> NamedSharding:
-        return NamedSharding(self._mesh, _BY_RUN)
+        return NamedSharding(self._mesh, self._of_runs)
 
     def shard(self, function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-        """`function(by_run, shared)` on each device's own runs, with no communication."""
+        """`function(by_run, shared)` on each device's own runs."""
         if not self.devices:
             return function
         return jax.shard_map(
             function,
             mesh=self._mesh,
-            in_specs=(_BY_RUN, _SHARED),
-            out_specs=_BY_RUN,
+            in_specs=(self._of_runs, _SHARED),
+            out_specs=self._of_runs,
             check_vma=False,
         )
 

@@ -38,6 +38,10 @@ class Setup:
     remembers: bool = False
     """Whether it keeps `KnownPoints`."""
     debug_nans: bool = False
+    cheap_probes: bool = False
+    """As in `Start`."""
+    by_point: bool = False
+    """As in `Placement`."""
 
 
 class Outcome(NamedTuple):
@@ -106,7 +110,9 @@ def start(
     free, region = x, region_for(x, box, setup.layout, setup.value_eps)
     if subspace is not None:
         free, region = subspace.restrict(x), subspace.restrict_region(region)
-    state = method._init(Start(free, value, vector, budget - 1, seed.uniform), region)
+    state = method._init(
+        Start(free, value, vector, budget - 1, seed.uniform, seed.key, setup.cheap_probes), region
+    )
 
     gain_nfev = None if setup.traits.patience is None else zero
     last_gain = LastGain(xp.full((), np.inf, x.dtype), xp.zeros((), np.int32), gain_nfev)

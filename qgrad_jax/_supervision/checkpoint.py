@@ -55,7 +55,7 @@ def _digest(leaves: list[Any]) -> str:
 
 def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
     """What must match for a checkpoint to belong to this problem. It is all plain JSON."""
-    problem, method = search.problem, search.method
+    problem, method = search.problem, search.method._as_given()
     layout, box = problem.layout, problem.box
     options = {f.name: getattr(method, f.name) for f in hyperparameters(type(method))}
     return {
@@ -76,7 +76,10 @@ class Checkpoint:
     def __init__(self, path: FilePath, search: Search, args: tuple[Any, ...] = ()) -> None:
         # Resolved, to write through a link, and since the objective may change directory.
         self.path = Path(os.path.realpath(path))
-        self._identity, self._revision = _identity(search, args), search.method._revision
+        self._identity, self._revision = (
+            _identity(search, args),
+            search.method._as_given()._revision,
+        )
         folder = self.path.parent
         if self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
             raise ValueError(

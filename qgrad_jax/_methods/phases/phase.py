@@ -1,18 +1,17 @@
 """What the phases have in common."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from qgrad_jax._arrays.backends import backend_of
-from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 
 DRAWS_PER_VARIABLE = 3
-"""The most that a phase takes from the start of the noise."""
 UNKNOWN = -np.inf
 """No evaluation has this value, since failures arrive as +inf. NaN would trip `jax_debug_nans`."""
 
@@ -27,6 +26,8 @@ class Launch(NamedTuple):
     """1 for the cheapest form of the search; more buys a more thorough one."""
     uniform: Array
     """A draw on (0, 1) for each variable."""
+    budget: Any = None
+    """The evaluations that it can count on, for a phase that `plans`."""
 
 
 class Report(NamedTuple):
@@ -35,31 +36,44 @@ class Report(NamedTuple):
     done: Array
     polish: Any
     """Whether a descent should follow from `x`."""
+    widely: Any = np.False_
+    """Whether that has far to go."""
 
 
+@dataclass(frozen=True)
 class Phase(ABC):
     """One search, from a launch until it stops paying.
 
-    Its requests have slots for a centre, n probes ahead and n behind, and want any of them.
+    Its requests have slots for a centre, the probes ahead and those behind, and want any of them.
     """
 
     along_axes: ClassVar[bool]
     """Whether it asks for `Probes`, in O(n) memory."""
+    plans: ClassVar[bool] = False
+    """Whether it paces itself by the budget, and so can make the most of a small one."""
+
+    def pairs(self, n: int) -> int:
+        """The probes on each side of a request."""
+        return n
+
+    def draws(self, n: int) -> int:
+        """How many it takes from the start of the noise."""
+        return DRAWS_PER_VARIABLE * n
 
     @abstractmethod
     def start(self, launch: Launch, region: Region) -> Any: ...
 
     @abstractmethod
-    def ask(self, state: Any, region: Region, noise: Noise) -> tuple[Any, Request]: ...
+    def ask(self, state: Any, region: Region, noise: Any) -> tuple[Any, Request]: ...
 
     @abstractmethod
     def tell(self, state: Any, region: Region, answer: Answer, record: Array) -> tuple[Any, Report]:
         """`record` is the best value that was known before the launch."""
 
 
-def slots(x: Array, center: Any = True, ahead: Any = True, behind: Any = True) -> Array:
-    """The mask of a request about `x`."""
-    xp, n = backend_of(x), len(x)
+def slots(side: Array, center: Any = True, ahead: Any = True, behind: Any = True) -> Array:
+    """The mask of a request with a pair of probes for each entry of `side`."""
+    xp, n = backend_of(side), len(side)
     if xp is np:
         return np.array([center, ahead, behind]).repeat((1, n, n))
     index = xp.arange(2 * n + 1)

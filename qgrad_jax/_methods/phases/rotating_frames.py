@@ -1,27 +1,28 @@
 """Two-sided probes in random orthogonal frames, weighted by rank, under a learned metric.
 
-For rugged and ill-conditioned objectives. A generation has `effort` frames, one a request. The
+For rugged and ill-conditioned objectives. A generation takes `effort` requests. The
 step-size control and the rank-one update follow CMA-ES; see also `generation`.
 """
 
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, cond, select, with_row
+from qgrad_jax._arrays.backends import backend_of, cond, select, with_block
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import matmul, matvec, norm
 from qgrad_jax._methods.phases import trend
 from qgrad_jax._methods.phases.generation import most_frames, rates_for, weigh
 from qgrad_jax._methods.phases.phase import (
+    DRAWS_PER_VARIABLE,
     Launch,
     Phase,
     Report,
     around,
     center_and_sides,
-    draws_by_variable,
     slots,
 )
 from qgrad_jax._methods.region import Region
@@ -61,8 +62,18 @@ class FramesState(NamedTuple):
     """The squared distance from each probe to the box. These three have a row for each frame."""
 
 
+@dataclass(frozen=True)
 class RotatingFrames(Phase):
+    at_once: int = 1
+    """The frames in a request."""
+
     along_axes = False
+
+    def pairs(self, n: int) -> int:
+        return self.at_once * n
+
+    def draws(self, n: int) -> int:
+        return DRAWS_PER_VARIABLE * self.pairs(n)
 
     def start(self, launch: Launch, region: Region) -> FramesState:
         xp, x, n = backend_of(launch.x), launch.x, len(launch.x)
@@ -70,7 +81,7 @@ class RotatingFrames(Phase):
         return FramesState(
             distribution=Distribution(x, xp.diag(launch.spread), zeros, zeros, trend.start(x)),
             axes=xp.asarray(np.eye(n, dtype=x.dtype)),
-            frames=xp.minimum(launch.effort, most),
+            frames=self.at_once * xp.minimum(launch.effort, most // self.at_once),
             filled=xp.zeros((), np.int32),
             mean_value=xp.zeros((), x.dtype),
             draws=xp.zeros((most, n, n), x.dtype),
@@ -80,26 +91,27 @@ class RotatingFrames(Phase):
 
     def ask(self, state: FramesState, region: Region, noise: Noise) -> tuple[FramesState, Request]:
         mean, metric = state.distribution.mean, state.distribution.metric
-        signs, mirror, lengths = draws_by_variable(noise.normal, len(mean))
+        n = len(mean)
+        signs, mirror, lengths = noise.normal[: self.draws(n)].reshape(-1, self.at_once, n)
         axes = _turn(state.axes, signs, mirror)
-        draws = axes * _radii(lengths)[:, None]
-        points = around(mean, matmul(draws, metric.T))
+        draws = axes * _radii(lengths)[..., None]
+        offsets = matmul(draws.reshape(-1, n), metric.T)
+        points = around(mean, offsets)
         inside = region.clip(points)
-        state = state._replace(axes=axes, draws=with_row(state.draws, state.filled, draws))
+        state = state._replace(axes=axes[-1], draws=with_block(state.draws, state.filled, draws))
         if region.bounded:
             excess = (((points - inside) / region.reach(mean)[None]) ** 2).sum(axis=1)
-            excess = with_row(state.excess, state.filled, center_and_sides(excess)[1])
+            excess = with_block(state.excess, state.filled, self._by_frame(excess))
             state = state._replace(excess=excess)
-        return state, Request(inside, wanted=slots(mean, center=state.filled == 0))
+        return state, Request(inside, wanted=slots(offsets, center=state.filled == 0))
 
     def tell(
         self, state: FramesState, region: Region, answer: Answer, record: Array
     ) -> tuple[FramesState, Report]:
-        center, sides = center_and_sides(answer.values)
         state = state._replace(
-            values=with_row(state.values, state.filled, sides),
-            mean_value=select(state.filled == 0, center, state.mean_value),
-            filled=(state.filled + 1) % state.frames,
+            values=with_block(state.values, state.filled, self._by_frame(answer.values)),
+            mean_value=select(state.filled == 0, answer.values[0], state.mean_value),
+            filled=(state.filled + self.at_once) % state.frames,
         )
         distribution, done = cond(
             state.filled == 0,
@@ -108,6 +120,9 @@ class RotatingFrames(Phase):
         )
         report = Report(region.clip(distribution.mean), done, polish=state.mean_value < record)
         return state._replace(distribution=distribution), report
+
+    def _by_frame(self, slotwise: Array) -> Array:
+        return center_and_sides(slotwise)[1].reshape(2, self.at_once, -1).swapaxes(0, 1)
 
 
 @cache
@@ -118,21 +133,23 @@ def _cosine_transform(n: int) -> np.ndarray:
 
 
 def _turn(axes: Array, signs: Array, mirror: Array) -> Array:
-    """A fresh orthogonal frame from the last, by sign flips, a cosine transform and a reflection.
+    """Fresh orthogonal frames from the last, by sign flips, a cosine transform and a reflection.
 
     It takes O(n) draws and no factorization, which an accelerator would do one run at a time.
     """
-    flipped = backend_of(axes).where(signs[:, None] < 0, -axes, axes)
-    mixed = matmul(_cosine_transform(len(axes)).astype(axes.dtype, copy=False), flipped)
-    overlap = 2 * (mixed * mirror[:, None]).sum(axis=0) / (mirror**2).sum()
-    return mixed - mirror[:, None] * overlap[None]
+    n, transform = len(axes), _cosine_transform(len(axes)).astype(axes.dtype, copy=False)
+    flipped = backend_of(axes).where(signs[:, None] < 0, -transform[None], transform[None])
+    mixed, mirror = matmul(flipped.reshape(-1, n), axes).reshape(-1, n, n), mirror[..., None]
+    overlap = 2 * (mixed * mirror).sum(axis=1) / (mirror**2).sum(axis=1)
+    return mixed - mirror * overlap[:, None]
 
 
 def _radii(normal: Array) -> Array:
     """The lengths of n-dimensional normal draws, by Wilson and Hilferty's approximation."""
-    xp, variance = backend_of(normal), 2 / (9 * len(normal))
+    xp, n = backend_of(normal), normal.shape[-1]
+    variance = 2 / (9 * n)
     root = xp.maximum(1 - variance + variance**0.5 * normal, 0.1)
-    return xp.sqrt(len(normal) * root**3)
+    return xp.sqrt(n * root**3)
 
 
 def _penalized(state: FramesState, region: Region) -> Array:

@@ -1,0 +1,266 @@
+"""Steps along q-gradients from a few random directions, in O(kn) time and memory.
+
+A survey finds the widest probes that still give slopes. From there the probes and the steps cool
+over a planned number of evaluations, as in the paper. One probe always lies along the last step,
+and says if that was too long or too short, as in two-point adaptation (Hansen, arXiv 0805.0231).
+The metric stretches a few fading sums of the steps, as in LM-MA-ES (Loshchilov, Glasmachers and
+Beyer, arXiv 1705.06693).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qgrad_jax._arrays.backends import backend_of, choose, cond, select
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array
+from qgrad_jax._arrays.vectors import clip, matmul, unit_vector
+from qgrad_jax._calculus.directions import Directions, level_of, rises
+from qgrad_jax._methods.phases import direction_trials, trend
+from qgrad_jax._methods.phases.direction_survey import NARROWING, survey, wildness
+from qgrad_jax._methods.phases.direction_trials import Place, Trials
+from qgrad_jax._methods.phases.phase import Launch, Phase, Report, around, center_and_sides, slots
+from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Request
+
+
+class Temper(NamedTuple):
+    """The settings that go from a tame landscape to a wild one."""
+
+    feedback: float
+    """The change in log step length, for a last step that was wholly too long or too short."""
+    tolerance: float
+    """How much of that verdict is ignored. Where it is wild, short steps end in poor minima."""
+    step_cooling: float
+    probe_cooling: float
+    """In e-folds over the horizon."""
+
+
+_TAME, _WILD = Temper(0.3, 0.0, 5.0, 3.0), Temper(0.1, 0.3, 2.0, 2.0)
+_WILDNESS_RATE = 0.05
+
+# Steps, in probe distances. Early steps may be far shorter than the probes, and so average over
+# ripples. By the horizon the probes follow them down, as wide ones misjudge a lopsided kink.
+_FIRST_STEP, _LONGEST_STEP = 0.3, 0.5
+_SHORTEST_STEP_AT_FIRST, _SHORTEST_STEP = 0.003, 0.1
+
+_WIDEST_PROBE, _MAX_SHARE_OF_BOX = 3.0, 0.25
+_MAX_SURVEYS, _MAX_NARROWINGS_FOR_SATURATION = 12, 2
+"""Rises stay saturated down to the smallest ripple, and so short a probe sees nothing else."""
+_LEAST_FINITE_SHARE = 0.75
+_SHARE_OF_BUDGET, _EVALUATIONS_PER_VARIABLE = 0.85, 200
+"""The horizon is the lesser of these, the second for each unit of effort."""
+_WINDOWS_PER_HORIZON, _LEAST_WINDOW = 10, 10
+_LEAST_HEIGHT = 8
+"""Values within this many roundings of each other cannot be ranked."""
+
+_PATHS, _PATH_SLOWING, _PATH_WEAKENING = 5, 4.0, 1.5
+"""Each path remembers this many times longer than the last, and stretches this many times less."""
+_ALIKE_LOG_VARIANCE = 3.0
+"""Guessed scales whose logarithms vary less are taken for draws of one size, like weights."""
+
+
+class DirectionsState(NamedTuple):
+    x: Array
+    scale: Array
+    distance: Array
+    step_length: Array
+    """Of the probes and the steps, for each variable, in units of `scale`."""
+    surveys_left: Array
+    """0 once it is taking steps."""
+    was_saturated: Array
+    wildness: Array
+    progress: Array
+    horizon: Array
+    """The share that has passed of this many requests."""
+    affords_descent: Array
+    last_step: Array
+    paths: Array
+    draws: Array
+    """Those of the request. These three are in the coordinates of the draws."""
+    trials: Trials
+    trend: trend.Trend
+
+
+@dataclass(frozen=True)
+class RandomDirections(Phase):
+    count: int
+    """An even number."""
+
+    along_axes = False
+    plans = True
+
+    def pairs(self, n: int) -> int:
+        return self.count
+
+    def draws(self, n: int) -> int:
+        return Directions.draws_for(n, self.count)
+
+    def start(self, launch: Launch, region: Region) -> DirectionsState:
+        xp, x, n = backend_of(launch.x), launch.x, len(launch.x)
+        zero, scale = xp.zeros((), x.dtype), _WIDEST_PROBE * _pooled(launch.spread, region.guessed)
+        if region.bounded:
+            widest = _MAX_SHARE_OF_BOX * region.upper - _MAX_SHARE_OF_BOX * region.lower
+            scale = xp.minimum(scale, widest)
+        thorough = _EVALUATIONS_PER_VARIABLE * float(n) * launch.effort.astype(x.dtype)
+        evaluations = xp.minimum(_SHARE_OF_BUDGET * launch.budget, thorough)
+        return DirectionsState(
+            x=x,
+            scale=scale,
+            distance=zero + 1,
+            step_length=zero,
+            surveys_left=xp.full((), _MAX_SURVEYS, np.int32),
+            was_saturated=xp.zeros((), bool),
+            wildness=zero,
+            progress=zero,
+            horizon=xp.maximum(evaluations / (2 * self.count + 1), _LEAST_WINDOW),
+            affords_descent=xp.asarray(launch.budget > 2 * (n + 2 * self.count)),
+            last_step=xp.zeros_like(x),
+            paths=xp.zeros((_PATHS, n), x.dtype),
+            draws=xp.zeros(self.draws(n), x.dtype),
+            trials=direction_trials.start(Place(x, zero), zero, xp.zeros((), bool)),
+            trend=trend.start(x),
+        )
+
+    def ask(
+        self, state: DirectionsState, region: Region, noise: Noise
+    ) -> tuple[DirectionsState, Request]:
+        xp, n, half = backend_of(state.x), len(state.x), self.count // 2
+        state = state._replace(draws=noise.normal[: self.draws(n)])
+        directions = Directions.of(state.draws, n, self.count)
+
+        def at_two_distances() -> Array:
+            far = directions.rows(0, half)
+            return xp.concatenate([far, far / NARROWING])
+
+        def with_the_last_step() -> Array:
+            first = (np.arange(self.count) == 0)[:, None] & (state.progress > 0)
+            rows = xp.where(first, state.last_step[None], directions.rows(0, self.count))
+            return _stretched(rows, state.paths)
+
+        offsets = cond(state.surveys_left > 0, at_two_distances, with_the_last_step)
+        offsets = offsets * (state.distance * state.scale)[None]
+        return state, Request(around(state.x, offsets), wanted=slots(offsets))
+
+    def tell(
+        self, state: DirectionsState, region: Region, answer: Answer, record: Array
+    ) -> tuple[DirectionsState, Report]:
+        (center, sides), surveying = center_and_sides(answer.values), state.surveys_left > 0
+        state, done = cond(
+            surveying,
+            lambda: _surveyed(state, answer),
+            lambda: self._stepped(state, region, center, sides),
+        )
+        lowest, highest = answer.values.min(), answer.values.max()
+        flat = highest - lowest <= _LEAST_HEIGHT * region.value_eps * abs(lowest)
+        quadratic = surveying & done
+        return state, Report(state.x, done | flat, quadratic | (center < record), quadratic)
+
+    def _stepped(
+        self, state: DirectionsState, region: Region, center: Array, sides: Array
+    ) -> tuple[DirectionsState, Array]:
+        xp, n, dtype = backend_of(sides), len(state.x), sides.dtype
+        wild = state.wildness + _WILDNESS_RATE * (wildness(center, sides[:, 1:]) - state.wildness)
+        temper = Temper(
+            *(tame + wild * (end - tame) for tame, end in zip(_TAME, _WILD, strict=True))
+        )
+
+        # Where it is wild, only the better half counts, and the best most, as in CMA-ES.
+        ranks, random = _ranks(sides), np.arange(self.count) > 0
+        heights = (1 - wild) * 2 * ranks + wild * xp.minimum(xp.log(2 * ranks), 0)
+        weights = -unit_vector(xp.where(random, rises(heights), 0))
+        step = Directions.of(state.draws, n, self.count).weighted_sum(weights)
+
+        slopes = ranks[0] - ranks[1]
+        overshoot = clip(slopes[0] / xp.sqrt((slopes[1:] ** 2).sum() + 1e-9), -1, 1)
+        overshoot -= clip(overshoot, -temper.tolerance, temper.tolerance)
+        feedback = choose(state.progress > 0, temper.feedback * overshoot, 0)
+        length = state.step_length * xp.exp(-feedback - temper.step_cooling / state.horizon)
+        patience = (1 - wild) * xp.maximum(1 - state.progress**2, 0)
+        shortest = _SHORTEST_STEP * (_SHORTEST_STEP_AT_FIRST / _SHORTEST_STEP) ** patience
+        distance = state.distance * xp.exp(-temper.probe_cooling / state.horizon)
+        distance = clip(distance, length / _LONGEST_STEP, length / shortest)
+
+        rates = min(2 * self.count / n, 0.5) / _PATH_SLOWING ** np.arange(_PATHS)[:, None]
+        kept, added = (1 - rates).astype(dtype), np.sqrt(rates * (2 - rates)).astype(dtype)
+        x = region.clip(state.x + length * state.scale * _stretched(step[None], state.paths)[0])
+
+        lowest = xp.minimum(center, sides.min())
+        trials, place, jumped = direction_trials.follow(
+            state.trials, Place(x, distance), lowest, state.horizon
+        )
+        (x, distance), length = place, select(jumped, _FIRST_STEP * place.distance, length)
+
+        window = xp.maximum(state.horizon / _WINDOWS_PER_HORIZON, _LEAST_WINDOW)
+        followed, stalled = trend.follow(state.trend, level_of(sides), 0 * wild, np.inf, window)
+        # Under ripples, all may come good only once the probes have cooled.
+        cooling = ((state.progress < 1) & (wild < 0.5)) | (trials.left > 0)
+        followed, stalled = select(cooling, (state.trend, np.False_), (followed, stalled))
+        resolved = (distance * state.scale > region.eps * abs(x)).any()
+        state = state._replace(
+            x=x,
+            distance=distance,
+            step_length=length,
+            wildness=wild,
+            progress=state.progress + 1 / state.horizon,
+            last_step=n**0.5 * unit_vector(step),
+            paths=xp.where(jumped, 0, kept * state.paths + added * step[None]),
+            trials=trials,
+            trend=followed,
+        )
+        return state, stalled | ~resolved | ~xp.isfinite(x).all()
+
+
+def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, Array]:
+    """Narrow the probes, or settle on them. Also says whether a descent would do better."""
+    xp, (center, sides) = backend_of(state.x), center_and_sides(answer.values)
+    seen, best = survey(center, sides), answer.values.argmin()
+    escapes = seen.symmetric & (answer.values[best] < center)
+    narrow_enough = state.surveys_left <= _MAX_SURVEYS - _MAX_NARROWINGS_FOR_SATURATION
+    usable = xp.isfinite(sides).sum() >= _LEAST_FINITE_SHARE * sides.size
+    fitting = (~seen.saturated | narrow_enough) & (~seen.steep | state.was_saturated)
+    fitting &= usable & ~escapes
+    settled, wild = fitting | (state.surveys_left == 1), seen.wildness
+    # A wild landscape is best searched from just where it saturates.
+    distance = state.distance * choose(settled, NARROWING**wild, choose(escapes, 1, 1 / NARROWING))
+    first_step = wild * _FIRST_STEP + (1 - wild) * xp.minimum(seen.newton_step, _FIRST_STEP)
+    widest = state.surveys_left == _MAX_SURVEYS
+    state = state._replace(
+        x=select(escapes, answer.request.points[best], state.x),
+        distance=distance,
+        step_length=distance * first_step,
+        surveys_left=select(settled, 0 * state.surveys_left, state.surveys_left - 1),
+        was_saturated=seen.saturated & xp.isfinite(sides).all(),
+        wildness=wild,
+        trials=direction_trials.start(
+            Place(state.x, distance), center, (wild > 0) & (center < np.inf)
+        ),
+    )
+    return state, widest & seen.quadratic & state.affords_descent
+
+
+def _ranks(sides: Array) -> Array:
+    """On (0, 1). Ties share the middle of theirs."""
+    others = sides.reshape(-1, 1, 1)
+    twice = (others < sides[None]).astype(sides.dtype) + (others <= sides[None]).astype(sides.dtype)
+    return twice.sum(axis=0) / (2 * sides.size)
+
+
+def _stretched(rows: Array, paths: Array) -> Array:
+    weights = (_PATH_WEAKENING ** -np.arange(_PATHS) / paths.shape[1]).astype(paths.dtype)
+    return rows + matmul(matmul(rows, paths.T) * weights[None], paths)
+
+
+def _pooled(spread: Array, guessed: Array) -> Array:
+    """A weight that is small by chance would otherwise hardly move."""
+    xp, pooling = backend_of(spread), guessed & (spread > 0)
+    logs, count = (
+        xp.log(xp.where(pooling, spread, 1)),
+        xp.maximum(pooling.sum(dtype=spread.dtype), 1),
+    )
+    mean = logs.sum() / count
+    variance = xp.where(pooling, (logs - mean) ** 2, 0).sum() / count
+    own = clip(variance / _ALIKE_LOG_VARIANCE - 1, 0, 1)
+    common = xp.log(xp.where(pooling, spread / count, 0).sum())
+    return xp.where(pooling, xp.exp(common + own * (logs - common)), spread)

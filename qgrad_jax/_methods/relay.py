@@ -1,0 +1,158 @@
+"""One search, in which phases follow one another as the schedule says."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from qgrad_jax._arrays.backends import backend_of, cond, select, switch
+from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.types import Array, Scalar
+from qgrad_jax._methods import launches
+from qgrad_jax._methods.phases.descent import within_budget
+from qgrad_jax._methods.phases.phase import Launch, Phase, Report
+from qgrad_jax._methods.plan import Plan
+from qgrad_jax._methods.protocol import Start
+from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Answer, Request
+from qgrad_jax._methods.schedule import PLANNER, Ledger, Schedule
+
+T = TypeVar("T")
+
+
+class PhasedState(NamedTuple):
+    schedule: Schedule
+    x: Array
+    request: Request
+    """What the active phase is waiting for."""
+    phases: tuple[Any, ...]
+    active: Array
+    ledger: Ledger
+    record: Array
+    """The best value before the present strategy was launched."""
+    plan: Plan | None
+
+    @property
+    def restarts(self) -> Array:
+        return self.ledger.launches.min()
+
+
+def draws_for(schedule: Schedule, n: int) -> int:
+    return schedule.phase_draws(n) + launches.draws_for(n)
+
+
+def opened(
+    schedule: Schedule, start: Start, region: Region, distance: Scalar, batch: int = 1
+) -> PhasedState:
+    """With a descent from `x0`. It plans for its share of the budget, in rounds of `batch`."""
+    xp, n, plan = backend_of(start.x), len(start.x), None
+    launch, wanted = launches.first(start, region, distance), within_budget(start)
+    # One side shows no curvature, by which the descent could undo unequal probe distances.
+    launch = launch._replace(uniform=xp.where(wanted[-1], launch.uniform, 0.5))
+    if schedule.plans:
+        request_size = schedule.planned_request(n)
+        budget = xp.asarray(start.budget).astype(start.x.dtype) * min(1, request_size / batch)
+        plan = Plan.of(budget, n, request_size)
+        launch, wanted = launch._replace(budget=budget), wanted & (plan.deadline > 0)
+    phases = tuple(phase.start(launch, region) for phase in schedule.phases)
+    _, request = schedule.phases[0].ask(phases[0], region, None)
+    return PhasedState(
+        schedule,
+        start.x,
+        schedule.slots(n).widened(request._replace(wanted=wanted)),
+        phases,
+        active=xp.zeros((), np.int32),
+        ledger=schedule.open_ledger(start.x),
+        record=xp.full((), np.inf, start.x.dtype),
+        plan=plan,
+    )
+
+
+def advanced(state: PhasedState, region: Region, answer: Answer, noise: Noise) -> PhasedState:
+    """Tell the active phase, launch another if it is done, and ask."""
+    state, report = _tell(state, region, answer)
+    unused = noise.part(state.schedule.phase_draws(len(state.x)))
+    state = cond(
+        report.done, lambda: _relaunch(state, region, answer, report, unused), lambda: state
+    )
+    return _ask(state, region, noise)
+
+
+def turned_to(strategy: Array, state: PhasedState, region: Region, noise: Noise) -> PhasedState:
+    """An `opened` search, with another strategy in place of its first descent."""
+    xp, schedule, ledger = backend_of(state.x), state.schedule, state.ledger
+    ledger, unused = (
+        ledger._replace(strategy=strategy),
+        noise.part(schedule.phase_draws(len(state.x))),
+    )
+    launch = launches.of_strategy(schedule, ledger, region, state.x, unused)
+    active = xp.asarray(schedule.phase_indices)[strategy]
+    return _ask(_launched(state._replace(ledger=ledger), region, launch, active), region, noise)
+
+
+def _ask(state: PhasedState, region: Region, noise: Noise) -> PhasedState:
+    def ask(phase: Phase, own: Any) -> tuple[Any, Request]:
+        own, request = phase.ask(own, region, noise)
+        return own, state.schedule.slots(len(state.x)).widened(request)
+
+    phases, request = _in_active_phase(state, ask)
+    return state._replace(phases=phases, request=request)
+
+
+def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedState, Report]:
+    slots = state.schedule.slots(len(state.x))
+    phases, report = _in_active_phase(
+        state,
+        lambda phase, own: phase.tell(own, region, slots.narrowed(answer, phase), state.record),
+    )
+    # What was asked for is charged, not what was paid, so known points do not change the path.
+    asked = answer.request.wanted.sum(dtype=state.x.dtype)
+    probed = asked > answer.request.wanted[0].astype(asked.dtype)
+    x = select(probed, report.x, state.x)  # A trial of a line search is not yet a move.
+    ledger = state.ledger._replace(spent=state.ledger.spent + asked)
+    if (plan := state.plan) is not None:
+        plan = plan._replace(spent=plan.spent + asked)
+        overdue = (state.active == 0) & (plan.spent >= plan.deadline)
+        report = report._replace(done=report.done | overdue)
+    return state._replace(x=x, phases=phases, ledger=ledger, plan=plan), report
+
+
+def _relaunch(
+    state: PhasedState, region: Region, answer: Answer, report: Report, noise: Noise
+) -> PhasedState:
+    """Polish what the phase found, if it asks for that; else launch the next strategy."""
+    xp, schedule, best = backend_of(state.x), state.schedule, answer.best_value
+    margin = region.value_eps**0.5 * abs(best)
+    ledger = schedule.settled(
+        state.ledger, (best + margin < state.record) & (state.record < np.inf)
+    )
+    if state.plan is not None:
+        due = (state.active == 0) & state.plan.is_due
+        ledger = ledger._replace(strategy=select(due, np.int32(PLANNER), ledger.strategy))
+    fresh = launches.of_strategy(schedule, ledger, region, answer.best_x, noise)
+    launch, active, ledger, record = select(
+        report.polish,
+        (launches.polish(report, region, noise), np.int32(0), state.ledger, state.record),
+        (fresh, xp.asarray(schedule.phase_indices)[ledger.strategy], ledger, best),
+    )
+    return _launched(state._replace(ledger=ledger, record=record), region, launch, active)
+
+
+def _launched(state: PhasedState, region: Region, launch: Launch, active: Array) -> PhasedState:
+    if (plan := state.plan) is not None:
+        launch, state = launch._replace(budget=plan.left), state._replace(plan=plan.relaunched())
+    # Keeping the states of the idle phases would make XLA copy them in every iteration.
+    phases = tuple(phase.start(launch, region) for phase in state.schedule.phases)
+    return state._replace(x=launch.x, phases=phases, active=active)
+
+
+def _in_active_phase(
+    state: PhasedState, action: Callable[[Phase, Any], tuple[Any, T]]
+) -> tuple[tuple[Any, ...], T]:
+    """The states of all phases once the active one has acted, and what else it returned."""
+
+    def branch(index: int) -> tuple[tuple[Any, ...], T]:
+        own, output = action(state.schedule.phases[index], state.phases[index])
+        return (*state.phases[:index], own, *state.phases[index + 1 :]), output
+
+    return switch(state.active, branch, len(state.phases))

@@ -1,0 +1,116 @@
+"""`Auto` on hundreds of variables, where it also steps along random directions."""
+
+from functools import cache
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_same
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import qgrad_jax as qg
+
+N = 210
+
+
+@cache
+def instance(n):
+    random = np.random.default_rng(n)
+    return random.uniform(-2, 2, n), np.linalg.qr(random.normal(size=(n, n)))[0]
+
+
+def rotated(x):
+    optimum, rotation = instance(x.shape[-1])
+    return (x - optimum) @ rotation
+
+
+def kinked(x):
+    return abs(rotated(x)).sum(axis=-1)
+
+
+def rugged(x):
+    return (rotated(x) ** 2 + 20 * np.sin(np.pi * rotated(x)) ** 2).sum(axis=-1)
+
+
+def search(fun, x0, max_evals, **options):
+    return qg.minimize(fun, x0, vectorized=True, max_evals=max_evals, **options)
+
+
+def test_it_sees_through_rotated_ripples():
+    descents = search(rugged, np.ones(N), 60_000, method=qg.QCG())
+    assert search(rugged, np.ones(N), 60_000).fun < descents.fun / 10
+
+
+@pytest.mark.parametrize("batch", [None, 100])
+def test_it_converges_at_rotated_kinks(batch):
+    assert search(kinked, np.ones(N), 60_000, batch=batch).fun < 1e-2
+
+
+@pytest.mark.parametrize("width", [8, 100])
+@pytest.mark.parametrize("layers", [2, 3])
+def test_it_leaves_a_network_of_zeros(width, layers):
+    """No single weight matters there. With two layers, opposite probes even give the same value."""
+    inputs = np.random.default_rng(0).normal(size=(30, 7))
+    targets = np.tanh(inputs[:, 0] - inputs[:, 1])
+
+    def loss(weights):
+        signal = inputs
+        for matrix in weights:
+            signal = np.tanh(signal @ matrix)
+        return np.mean((signal[:, 0] - targets) ** 2)
+
+    shapes = [(7, width), (width, 1)] if layers == 2 else [(7, width), (width, 4), (4, 1)]
+    zeros = [np.zeros(shape) for shape in shapes]
+    assert qg.minimize(loss, zeros, host=True, max_evals=8000).fun < 0.1 * loss(zeros)
+
+
+def test_a_quadratic_is_left_to_the_descent():
+    def ellipsoid(x):
+        return (np.logspace(0, 1, 1000) * (x - 0.5) ** 2).sum(axis=1)
+
+    assert search(ellipsoid, np.ones(1000), 2200).fun < 1e-12
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from([60, N]),
+    st.sampled_from([1e-30, 1.0, 1e30]),
+    st.sampled_from([1e-100, 1e100]),
+    st.sampled_from(["open", "box", "wall", "fixed"]),
+)
+def test_scales_bounds_and_failures(n, length, height, kind):
+    lower, upper = np.full(n, -2.0), np.full(n, 2.0)
+    start = np.random.default_rng(0).uniform(-2, 2, n)
+    if kind == "fixed":
+        lower[:3] = upper[:3] = start[:3] = instance(n)[0][:3]
+    box = {"lower": lower * length, "upper": upper * length} if kind in ("box", "fixed") else {}
+
+    def fun(x):
+        assert np.isfinite(x).all()
+        assert not box or ((box["lower"] <= x) & (x <= box["upper"])).all()
+        fails = (kind == "wall") & (abs(x).max(axis=1) > 4 * length)
+        return np.where(fails, np.nan, height * kinked(x / length))
+
+    result = search(fun, start * length, 20 * n, **box)
+    assert result.nfev == 20 * n
+    assert result.fun < 0.5 * height * kinked(start)
+
+
+def test_it_resumes_exactly_and_goes_on_well_with_a_larger_budget(tmp_path):
+    options = {"x0": np.ones(N), "max_evals": 3000, "checkpoint": tmp_path / "a.npz"}
+    while not (optimizer := qg.Optimizer(**options)).done:
+        for _ in range(17):
+            if not optimizer.done:
+                optimizer.tell(kinked(optimizer.ask()))
+    assert_same(optimizer.result.x, search(kinked, np.ones(N), 3000).x)
+    assert search(kinked, np.ones(N), 80_000, checkpoint=options["checkpoint"]).fun < 1e-2
+
+
+def test_compiled_in_float32():
+    optimum, rotation = (part.astype(np.float32) for part in instance(N))
+    start = np.ones(N, np.float32)
+    result = qg.minimize(lambda x: jnp.abs((x - optimum) @ rotation).sum(), start, max_evals=60_000)
+    assert (result.x.dtype, result.nfev) == (np.float32, 60_000)
+    assert_allclose(result.x, optimum, atol=1e-3)

@@ -69,6 +69,8 @@ def test_the_reference_lists_every_public_name():
         ),
         ("lennard_jones", {"atoms": 4, "runs": 1, "max_evals": 3000}, lambda e: abs(e + 6) < 1e-6),
         ("controller", {"seconds": 100, "max_evals": 300}, lambda costs: costs[1] < 0.7 * costs[0]),
+        ("swing_up", {"width": 8, "max_evals": 2500}, lambda costs: costs[1] < 0.8 * costs[0]),
+        ("optax_network", {"steps": 60}, lambda errors: errors[1] < 0.7 * errors[0]),
         ("many_fits", {"curves": 30}, lambda share: share == 1),
         (
             "optax_sinusoids",
@@ -82,6 +84,7 @@ def test_the_reference_lists_every_public_name():
         ),
     ],
 )
-def test_example(name, size, holds, monkeypatch):
+def test_example(name, size, holds, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     assert holds(importlib.import_module(name).main(**size))

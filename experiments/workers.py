@@ -1,0 +1,55 @@
+"""Wall time to a target with 64 workers, for an objective that mostly waits."""
+
+import statistics
+import time
+from concurrent.futures import Executor, ThreadPoolExecutor
+
+import numpy as np
+from dask.distributed import Client
+
+import qgrad_jax as qg
+from experiments.common import describe_machine, show
+
+WORKERS, N, SECONDS, TARGET = 64, 10, 0.05, 1e-3
+SEEDS = range(101, 106)
+
+
+def simulate(x: np.ndarray, optimum: np.ndarray) -> float:
+    """Ackley's function."""
+    time.sleep(SECONDS)
+    radius, ripple = np.mean((x - optimum) ** 2) ** 0.5, np.mean(np.cos(2 * np.pi * (x - optimum)))
+    return 20 + np.e - 20 * np.exp(-0.2 * radius) - np.exp(ripple)
+
+
+def row(title: str, executor: Executor, batch: int | None) -> list[str]:
+    times, counts = [], []
+    for seed in SEEDS:
+        optimum, began = np.random.default_rng(seed).uniform(-20, 20, N), time.perf_counter()
+        options = {"lower": np.full(N, -30.0), "upper": 30, "target": TARGET, "progress": False}
+        result = qg.minimize(
+            simulate, args=(optimum,), key=seed, executor=executor, batch=batch, **options
+        )
+        times.append(time.perf_counter() - began if result.fun <= TARGET else np.inf)
+        counts.append(int(result.nfev))
+    return [
+        title,
+        str(batch),
+        f"{statistics.median(times):.1f} ({min(times):.1f} to {max(times):.1f})",
+        f"{statistics.median(counts):,}",
+        f"{sum(counts) * SECONDS / (WORKERS * sum(times)):.0%}",
+    ]
+
+
+def main() -> None:
+    print(describe_machine())
+    with ThreadPoolExecutor(WORKERS) as pool:
+        rows = [row("64 threads", pool, batch) for batch in (None, WORKERS)]
+    cluster = {"n_workers": 2, "threads_per_worker": WORKERS // 2}
+    with Client(**cluster, dashboard_address="127.0.0.1:0") as client:
+        executor = client.get_executor(pure=False)
+        rows += [row("Dask, 2 x 32 threads", executor, batch) for batch in (None, WORKERS)]
+    show("Medians", ["", "`batch`", "seconds (range)", "evaluations", "workers busy"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import qgrad_jax as qg
 
 INF = np.inf
-WAYS = ("compiled", "accelerator", "host", "ask_tell", "scipy")
+WAYS = ("compiled", "accelerator", "host", "ask_tell", "scipy", "batch")
 COMPILED = WAYS[:2]
 
 
@@ -82,7 +82,8 @@ class Way:
             assert (runs.runs.nfev <= max_evals).all()
             assert runs.fun > -1e300
             result = first_run_of(runs)
-        elif self.way == "host":
+        elif self.way in ("host", "batch"):
+            options |= {"batch": 20} if self.way == "batch" else {}
             result = qg.minimize(fun, x0, lower=lower, upper=upper, host=True, **options)
         elif self.way == "scipy":
             bounds = scipy.optimize.Bounds(lower, upper)

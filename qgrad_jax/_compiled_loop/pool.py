@@ -22,6 +22,8 @@ from qgrad_jax._runs.stopping import with_status
 # A block is the iterations whose random numbers are drawn at once.
 _MAX_BLOCK = 64
 _DRAWS_PER_BLOCK = 2**14
+_MOST_DRAWS_PER_VARIABLE = 8
+"""A method that takes more, as a team does, gets shorter blocks."""
 
 
 def advance(program: Program, lanes: int, pool: Run, limits: Limits, until: Any, data: Data) -> Run:
@@ -113,7 +115,8 @@ def _is_due(run: Run, until: Any) -> jax.Array:
 
 
 def _block_length(run: Run) -> int:
-    return max(1, min(_MAX_BLOCK, _DRAWS_PER_BLOCK // run.setup.layout.size))
+    size = max(run.setup.layout.size, run.setup.traits.draws // _MOST_DRAWS_PER_VARIABLE)
+    return max(1, min(_MAX_BLOCK, _DRAWS_PER_BLOCK // size))
 
 
 def _block_of_noise(run: Run, table: Any = None) -> Noise:

@@ -80,11 +80,9 @@ def advanced(state: PhasedState, region: Region, answer: Answer, noise: Noise) -
 
 def turned_to(strategy: Array, state: PhasedState, region: Region, noise: Noise) -> PhasedState:
     """An `opened` search, with another strategy in place of its first descent."""
-    xp, schedule, ledger = backend_of(state.x), state.schedule, state.ledger
-    ledger, unused = (
-        ledger._replace(strategy=strategy),
-        noise.part(schedule.phase_draws(len(state.x))),
-    )
+    xp, schedule = backend_of(state.x), state.schedule
+    ledger = state.ledger._replace(strategy=strategy)
+    unused = noise.part(schedule.phase_draws(len(state.x)))
     launch = launches.of_strategy(schedule, ledger, region, state.x, unused)
     active = xp.asarray(schedule.phase_indices)[strategy]
     return _ask(_launched(state._replace(ledger=ledger), region, launch, active), region, noise)

@@ -5,7 +5,7 @@ later ones take up whatever those leave, as when a line search wants one point. 
 not fit spans rounds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,7 +21,7 @@ from qgrad_jax._methods.protocol import Method, Start, Step, Traits, as_pytree, 
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.relay import PhasedState
 from qgrad_jax._methods.request import Answer, Request
-from qgrad_jax._methods.schedule import Crew, Ledger, Schedule
+from qgrad_jax._methods.schedule import Crew, Ledger
 
 if TYPE_CHECKING:
     from qgrad_jax._methods.phased import PhasedMethod
@@ -63,23 +63,21 @@ class Team(Method):
 
     def _step(self, state: TeamState, region: Region, noise: Noise) -> Step[TeamState]:
         answer = yield state.request
-        crews, first = [], 0
-        for crew, places in zip(state.crews, _places(state.crews), strict=True):
-            own, first = _noise_of(
-                crew.members.schedule, len(crew.lowest), answer.best_x, noise, first
-            )
-            crews.append(_advanced(_told(crew, places, answer), region, answer, own))
+        noises = self._by_member(noise, len(state.x))
+        crews = [
+            _advanced(_told(crew, places, answer), region, answer, own)
+            for crew, places, own in zip(state.crews, _places(state.crews), noises, strict=True)
+        ]
         return self._asking(answer.best_x, crews)
 
     def _init(self, start: Start, region: Region) -> TeamState:
-        n, crews, first = len(start.x), [], 0
+        n, states = len(start.x), []
         noise = draws.noise(start.key, _OPENING_DRAWS, self._traits(n).draws, start.x.dtype)
-        plans = self.method._crews(n, self.batch)
-        for plan in plans:
-            own, first = _noise_of(*plan, start.x, noise, first)
-            opening = relay.opened(plan.schedule, start, region, self.method.distance, self.batch)
-            crews.append(_opened(plan, opening, start, region, own, leads=plan is plans[-1]))
-        return self._asking(start.x, crews)
+        crews = self.method._crews(n, self.batch)
+        for crew, own in zip(crews, self._by_member(noise, n), strict=True):
+            opening = relay.opened(crew.schedule, start, region, self.method.distance, self.batch)
+            states.append(_opened(crew, opening, start, region, own, leads=crew is crews[-1]))
+        return self._asking(start.x, states)
 
     def _traits(self, n: int) -> Traits:
         alone, crews = self.method._traits(n), self.method._crews(n, self.batch)
@@ -97,6 +95,13 @@ class Team(Method):
 
     def _as_given(self) -> Method:
         return self.method
+
+    def _by_member(self, noise: Noise, n: int) -> Iterator[Noise]:
+        """For each crew, a row for each member."""
+        stop = 0
+        for schedule, members in self.method._crews(n, self.batch):
+            first, stop = stop, stop + members * relay.draws_for(schedule, n)
+            yield Noise(*(form.reshape(members, -1) for form in noise.part(first, stop)))
 
     def _width(self, n: int) -> int:
         """On the host, spare points take the place of any that turn out to be known."""
@@ -124,11 +129,8 @@ def _all_waiting(crews: Sequence[CrewState]) -> Array:
 def _places(crews: tuple[CrewState, ...]) -> list[Array]:
     """For each slot that is waiting, its place in the queue."""
     waiting = _all_waiting(crews)
-    xp, edges = (
-        backend_of(waiting),
-        np.cumsum([crew.waiting.size for crew in crews[:-1]], dtype=int),
-    )
-    parts = xp.split(xp.cumsum(waiting, dtype=np.int32) - 1, edges)
+    xp, edges = backend_of(waiting), np.cumsum([crew.waiting.size for crew in crews])
+    parts = xp.split(xp.cumsum(waiting, dtype=np.int32) - 1, edges[:-1])
     return [part.reshape(crew.waiting.shape) for part, crew in zip(parts, crews, strict=True)]
 
 
@@ -144,30 +146,22 @@ def _points_at(requests: Request, members: Array, slots: Array) -> Array:
     return xp.where(slots[:, None] < count, points, probes)
 
 
-def _noise_of(
-    schedule: Schedule, members: int, x: Array, noise: Noise, first: int
-) -> tuple[Noise, int]:
-    """A row for each member, and where the next crew's draws begin."""
-    stop = first + members * relay.draws_for(schedule, len(x))
-    return Noise(*(form.reshape(members, -1) for form in noise.part(first, stop))), stop
-
-
 def _opened(
-    plan: Crew, opening: PhasedState, start: Start, region: Region, noise: Noise, leads: bool
+    crew: Crew, opening: PhasedState, start: Start, region: Region, noise: Noise, leads: bool
 ) -> CrewState:
     """The members take the strategies in turn. Only a leader descends from `x0`."""
-    xp, numbers = backend_of(start.x), np.arange(plan.members, dtype=np.int32)
-    kinds = len(plan.schedule.strategies)
+    xp, numbers = backend_of(start.x), np.arange(crew.members, dtype=np.int32)
+    kinds = len(crew.schedule.strategies)
     strategies = numbers % kinds if leads else 1 + numbers % (kinds - 1)
     members = where_needed(
         xp.asarray(numbers >= leads),
         lambda member, own: relay.turned_to(own[0], member, region, own[1]),
-        jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (plan.members, *leaf.shape)), opening),
+        jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (crew.members, *leaf.shape)), opening),
         (xp.asarray(strategies), noise),
     )
     waiting, dtype = members.request.wanted, start.x.dtype
     blank = xp.full((*waiting.shape, 1 + len(start.vector)), np.inf, dtype)
-    return CrewState(members, waiting, blank, xp.full(plan.members, np.inf, dtype))
+    return CrewState(members, waiting, blank, xp.full(crew.members, np.inf, dtype))
 
 
 def _told(crew: CrewState, places: Array, answer: Answer) -> CrewState:
@@ -217,7 +211,10 @@ def _advanced(crew: CrewState, region: Region, answer: Answer, noise: Noise) -> 
 
 
 def _booked_by_the_others(ledger: Ledger) -> tuple[Array, Array]:
-    """Launches under way count too, or else all members would turn to the same strategy."""
+    """Launches under way count too, or else all members would turn to the same strategy.
+
+    Every strategy is charged 1 more, so that one with almost no share never gets a first turn.
+    """
     xp, kinds = backend_of(ledger.spent), ledger.charged.shape[1]
     running = xp.arange(kinds, dtype=np.int32)[None] == ledger.strategy[:, None]
     charged = ledger.charged + xp.where(running, ledger.spent[:, None], 0)

@@ -265,3 +265,11 @@ def test_under_an_ambient_mesh():
 
 def test_a_list_start_is_an_array_under_jit_too():
     assert jax.jit(lambda a: batch(None, init=None, x0=[a, 1.0]).x)(2.0).shape == (2,)
+
+
+def test_no_empty_array_enters_or_leaves_a_shard_map():
+    """JAX 0.11 would crash."""
+    search = jax.make_jaxpr(lambda: batch(4, devices=2).fun)
+    maps = [e for e in all_equations(search().jaxpr) if e.primitive.name == "shard_map"]
+    assert maps
+    assert all(variable.aval.size for e in maps for variable in (*e.invars, *e.outvars))

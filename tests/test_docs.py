@@ -85,6 +85,8 @@ def test_the_reference_lists_every_public_name():
     ],
 )
 def test_example(name, size, holds, monkeypatch, tmp_path):
+    if name == "swing_up":
+        pytest.importorskip("gymnax")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     assert holds(importlib.import_module(name).main(**size))

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -80,13 +81,21 @@ class Placement:
         """`function(by_run, shared)` on each device's own runs."""
         if not self.devices:
             return function
-        return jax.shard_map(
-            function,
+
+        # JAX 0.11 crashes on an empty array at the edge of a `shard_map`, so only its type crosses.
+        def on_each_device(by_run: Any, shared: Any) -> Any:
+            return _without_empty(
+                function(_with_empty(by_run, 1 / self.count), _with_empty(shared))
+            )
+
+        mapped = jax.shard_map(
+            on_each_device,
             mesh=self._mesh,
             in_specs=(self._of_runs, _SHARED),
             out_specs=self._of_runs,
             check_vma=False,
         )
+        return lambda *inputs: _with_empty(mapped(*_without_empty(inputs)), self.count)
 
     def put(self, tree: Any, by_run: bool = False) -> Any:
         if not self.devices:
@@ -120,3 +129,23 @@ class Placement:
         if not self.spans_processes:
             return list(numbers)
         return multihost_utils.process_allgather(np.array(numbers, np.int32)).max(axis=0).tolist()
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Empty:
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+def _without_empty(tree: Any) -> Any:
+    return jax.tree.map(lambda a: a if np.size(a) else _Empty(a.shape, a.dtype), tree)
+
+
+def _with_empty(tree: Any, row_factor: float = 1) -> Any:
+    def restored(leaf: Any) -> Any:
+        if not isinstance(leaf, _Empty):
+            return leaf
+        return jnp.zeros((round(leaf.shape[0] * row_factor), *leaf.shape[1:]), leaf.dtype)
+
+    return jax.tree.map(restored, tree, is_leaf=lambda node: isinstance(node, _Empty))

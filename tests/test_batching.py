@@ -23,6 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import qgrad_jax as qg
 from qgrad_jax._compiled_loop import sizes
+from qgrad_jax._probing.cost import all_equations
 from qgrad_jax._runs import history
 
 

@@ -89,9 +89,10 @@ def test_a_vanishing_sigma_gives_the_gradient():
 
 
 def test_failed_probes_are_left_out_and_only_failures_give_nan():
-    walled = estimate(lambda x: jnp.where(x[0] < -0.5, x[1], jnp.nan), directions=2000)
-    assert np.isfinite(walled).all()
-    assert walled[1] > 0.5
+    walled = estimate(lambda x: jnp.where(x[0] < -0.5, x[1], jnp.nan), directions=40_000)
+    assert_allclose(walled, np.arange(6) == 1, atol=0.04)
+    on_the_edge = estimate(lambda x: jnp.sqrt(x).sum(), np.full(50, 0.01), directions=8)
+    assert_array_equal(on_the_edge, 0)
     assert np.isnan(estimate(lambda x: jnp.sum(x) * jnp.inf, directions=4)).all()
 
 

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -66,11 +67,37 @@ def test_it_leaves_a_network_of_zeros(width, layers):
     assert qg.minimize(loss, zeros, host=True, max_evals=8000).fun < 0.1 * loss(zeros)
 
 
-def test_a_quadratic_is_left_to_the_descent():
+@pytest.mark.parametrize("box", [{}, {"lower": -5, "upper": 4}, {"lower": -1}])
+def test_a_quadratic_is_left_to_the_descent(box):
     def ellipsoid(x):
         return (np.logspace(0, 1, 1000) * (x - 0.5) ** 2).sum(axis=1)
 
-    assert search(ellipsoid, np.ones(1000), 2200).fun < 1e-12
+    assert search(ellipsoid, np.ones(1000), 6200 if box else 2200, **box).fun < 1e-12
+
+
+@pytest.mark.parametrize("start", [0.0, np.r_[-0.01, np.ones(299)]])
+def test_a_start_on_or_behind_a_wall_is_left_to_the_descent(start):
+    def walled(x):
+        return np.where((x < 0).any(axis=1), np.nan, ((x - 1) ** 2).sum(axis=1))
+
+    assert search(walled, np.full(300, start), 6000).fun < 1e-6
+
+
+@pytest.mark.parametrize("n", [51, 150])
+def test_separable_ripples_are_left_to_the_scan(n):
+    def rastrigin(x):
+        return (x**2 + 20 * np.sin(np.pi * x) ** 2).sum(axis=1)
+
+    assert search(rastrigin, None, 350 * n, lower=np.full(n, -5.0), upper=4.0).fun < 1
+
+
+def test_cheap_probes_leave_no_wide_request_in_the_program():
+    def widest(fun):
+        text = str(jax.make_jaxpr(lambda x: qg.minimize(fun, x).fun)(np.ones(N)))
+        return f"[65,{N}]" in text
+
+    assert not widest(qg.functions.rosenbrock)
+    assert widest(kinked)
 
 
 @settings(max_examples=12)

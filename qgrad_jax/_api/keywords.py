@@ -21,7 +21,7 @@ _OURS = {
     ),
     "popsize population_size pop_size batch_size": (
         "batch",
-        "batch=, the number of evaluations that can run at once",
+        "batch=, if that many evaluations can run at once; otherwise leave it out",
     ),
     "ftarget": ("target", "target="),
     "ftol atol tolfun": ("tol", "tol="),

@@ -68,7 +68,10 @@ def estimate(
         slopes, values = _along_directions(
             program, x, spread, key, step, data, estimator.directions
         )
-        value, informed = level_of(values), jnp.isfinite(values).any()
+        value = level_of(values)
+        informed = jax.lax.cond(
+            jnp.isfinite(values).any(), lambda: True, lambda: jnp.isfinite(program.value(x, data))
+        )
     rise, rounding = jnp.mean(jnp.abs(values - value)), program.value_eps * jnp.abs(value)
     lift *= jnp.where(rise < 50 * rounding, 4, jnp.where(rise > 400 * rounding, 0.5, 1))
     next_lift = jnp.clip(lift, 1, _MAX_LIFT).astype(jnp.float32)
@@ -119,7 +122,7 @@ def _along_directions(
     data: Data,
     count: int,
 ) -> tuple[Array, jax.Array]:
-    """Likewise."""
+    """The slopes, and the values at the probes. A direction with a failure is left out."""
     normal = draws.normals(key, step, Directions.draws_for(len(x), count))
     directions = Directions.of(normal.astype(x.dtype), len(x), count)
 
@@ -128,7 +131,10 @@ def _along_directions(
         return program.value(jnp.where(slot < count, x + offset, x - offset), data)
 
     values = program.map(at_probe, jnp.arange(2 * count, dtype=jnp.int32)).reshape(2, count)
-    return directions.weighted_sum(rises(values) / count) / spread, values
+    whole = jnp.isfinite(values).all(axis=0)
+    kept = whole | ~whole.any()  # If all have one, their other sides at least lead away from it.
+    weights = jnp.where(kept, rises(values), 0) / kept.sum(dtype=x.dtype)
+    return directions.weighted_sum(weights) / spread, values
 
 
 def _representable(layout: Layout, slopes: jax.Array) -> jax.Array:

@@ -11,11 +11,11 @@ from qgrad_jax._arrays.types import Array, Scalar
 from qgrad_jax._methods import launches
 from qgrad_jax._methods.phases.descent import within_budget
 from qgrad_jax._methods.phases.phase import Launch, Phase, Report
-from qgrad_jax._methods.plan import Plan
 from qgrad_jax._methods.protocol import Start
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 from qgrad_jax._methods.schedule import PLANNER, Ledger, Schedule
+from qgrad_jax._methods.timetable import Timetable
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ class PhasedState(NamedTuple):
     ledger: Ledger
     record: Array
     """The best value before the present strategy was launched."""
-    plan: Plan | None
+    plan: Timetable | None
 
     @property
     def restarts(self) -> Array:
@@ -52,7 +52,7 @@ def opened(
     if schedule.plans:
         request_size = schedule.planned_request(n)
         budget = xp.asarray(start.budget).astype(start.x.dtype) * min(1, request_size / batch)
-        plan = Plan.of(budget, n, request_size)
+        plan = Timetable.of(budget, n, request_size)
         launch, wanted = launch._replace(budget=budget), wanted & (plan.deadline > 0)
     phases = tuple(phase.start(launch, region) for phase in schedule.phases)
     _, request = schedule.phases[0].ask(phases[0], region, None)
@@ -110,7 +110,7 @@ def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedSta
     ledger = state.ledger._replace(spent=state.ledger.spent + asked)
     if (plan := state.plan) is not None:
         plan = plan._replace(spent=plan.spent + asked)
-        overdue = (state.active == 0) & (plan.spent >= plan.deadline)
+        overdue = (state.active == 0) & plan.is_overdue
         report = report._replace(done=report.done | overdue)
     return state._replace(x=x, phases=phases, ledger=ledger, plan=plan), report
 
@@ -125,23 +125,28 @@ def _relaunch(
         state.ledger, (best + margin < state.record) & (state.record < np.inf)
     )
     if state.plan is not None:
-        due = (state.active == 0) & state.plan.is_due
-        ledger = ledger._replace(strategy=select(due, np.int32(PLANNER), ledger.strategy))
+        strategy = select(state.plan.is_overdue, np.int32(PLANNER), ledger.strategy)
+        ledger = ledger._replace(strategy=strategy)
     fresh = launches.of_strategy(schedule, ledger, region, answer.best_x, noise)
     launch, active, ledger, record = select(
         report.polish,
         (launches.polish(report, region, noise), np.int32(0), state.ledger, state.record),
         (fresh, xp.asarray(schedule.phase_indices)[ledger.strategy], ledger, best),
     )
-    return _launched(state._replace(ledger=ledger, record=record), region, launch, active)
+    return _launched(
+        state._replace(ledger=ledger, record=record), region, launch, active, report.polish
+    )
 
 
-def _launched(state: PhasedState, region: Region, launch: Launch, active: Array) -> PhasedState:
+def _launched(
+    state: PhasedState, region: Region, launch: Launch, active: Array, polish: Any = np.False_
+) -> PhasedState:
     if (plan := state.plan) is not None:
-        launch, state = launch._replace(budget=plan.left), state._replace(plan=plan.relaunched())
+        launch = launch._replace(budget=plan.left)
+        plan = plan.at_launch(active == state.schedule.phase_indices[PLANNER], polish)
     # Keeping the states of the idle phases would make XLA copy them in every iteration.
     phases = tuple(phase.start(launch, region) for phase in state.schedule.phases)
-    return state._replace(x=launch.x, phases=phases, active=active)
+    return state._replace(x=launch.x, phases=phases, active=active, plan=plan)
 
 
 def _in_active_phase(

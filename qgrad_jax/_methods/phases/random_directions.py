@@ -48,7 +48,7 @@ _SHORTEST_STEP_AT_FIRST, _SHORTEST_STEP = 0.003, 0.1
 _WIDEST_PROBE, _MAX_SHARE_OF_BOX = 3.0, 0.25
 _MAX_SURVEYS, _MAX_NARROWINGS_FOR_SATURATION = 12, 2
 """Rises stay saturated down to the smallest ripple, and so short a probe sees nothing else."""
-_LEAST_FINITE_SHARE = 0.75
+_LEAST_FINITE_SHARE, _MAX_NARROWINGS_FOR_FAILURES = 0.75, 4
 _SHARE_OF_BUDGET, _EVALUATIONS_PER_VARIABLE = 0.85, 200
 """The horizon is the lesser of these, the second for each unit of effort."""
 _WINDOWS_PER_HORIZON, _LEAST_WINDOW = 10, 10
@@ -115,7 +115,7 @@ class RandomDirections(Phase):
             wildness=zero,
             progress=zero,
             horizon=xp.maximum(evaluations / (2 * self.count + 1), _LEAST_WINDOW),
-            affords_descent=xp.asarray(launch.budget > 2 * (n + 2 * self.count)),
+            affords_descent=xp.asarray(launch.budget > 2 * (n + self.count)),
             last_step=xp.zeros_like(x),
             paths=xp.zeros((_PATHS, n), x.dtype),
             draws=xp.zeros(self.draws(n), x.dtype),
@@ -129,18 +129,21 @@ class RandomDirections(Phase):
         xp, n, half = backend_of(state.x), len(state.x), self.count // 2
         state = state._replace(draws=noise.normal[: self.draws(n)])
         directions = Directions.of(state.draws, n, self.count)
+        lengths = (state.distance * state.scale)[None]
 
         def at_two_distances() -> Array:
-            far = directions.rows(0, half)
+            far = directions.rows(0, half) * lengths
+            if region.bounded:  # A probe clipped on one side alone would bend any objective.
+                room = xp.minimum(state.x - region.lower, region.upper - state.x)[None]
+                far = clip(far, -room, room)
             return xp.concatenate([far, far / NARROWING])
 
         def with_the_last_step() -> Array:
             first = (np.arange(self.count) == 0)[:, None] & (state.progress > 0)
             rows = xp.where(first, state.last_step[None], directions.rows(0, self.count))
-            return _stretched(rows, state.paths)
+            return _stretched(rows, state.paths) * lengths
 
         offsets = cond(state.surveys_left > 0, at_two_distances, with_the_last_step)
-        offsets = offsets * (state.distance * state.scale)[None]
         return state, Request(around(state.x, offsets), wanted=slots(offsets))
 
     def tell(
@@ -154,8 +157,9 @@ class RandomDirections(Phase):
         )
         lowest, highest = answer.values.min(), answer.values.max()
         flat = highest - lowest <= _LEAST_HEIGHT * region.value_eps * abs(lowest)
-        quadratic = surveying & done
-        return state, Report(state.x, done | flat, quadratic | (center < record), quadratic)
+        done |= flat
+        declined = surveying & done
+        return state, Report(state.x, done, polish=declined | (center < record), widely=declined)
 
     def _stepped(
         self, state: DirectionsState, region: Region, center: Array, sides: Array
@@ -193,7 +197,9 @@ class RandomDirections(Phase):
         (x, distance), length = place, select(jumped, _FIRST_STEP * place.distance, length)
 
         window = xp.maximum(state.horizon / _WINDOWS_PER_HORIZON, _LEAST_WINDOW)
-        followed, stalled = trend.follow(state.trend, level_of(sides), 0 * wild, np.inf, window)
+        followed, stalled = trend.follow(
+            state.trend, level_of(sides), spread=0 * wild, record=np.inf, window=window
+        )
         # Under ripples, all may come good only once the probes have cooled.
         cooling = ((state.progress < 1) & (wild < 0.5)) | (trials.left > 0)
         followed, stalled = select(cooling, (state.trend, np.False_), (followed, stalled))
@@ -226,6 +232,7 @@ def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, 
     distance = state.distance * choose(settled, NARROWING**wild, choose(escapes, 1, 1 / NARROWING))
     first_step = wild * _FIRST_STEP + (1 - wild) * xp.minimum(seen.newton_step, _FIRST_STEP)
     widest = state.surveys_left == _MAX_SURVEYS
+    last_chance = state.surveys_left <= _MAX_SURVEYS - _MAX_NARROWINGS_FOR_FAILURES
     state = state._replace(
         x=select(escapes, answer.request.points[best], state.x),
         distance=distance,
@@ -233,11 +240,11 @@ def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, 
         surveys_left=select(settled, 0 * state.surveys_left, state.surveys_left - 1),
         was_saturated=seen.saturated & xp.isfinite(sides).all(),
         wildness=wild,
-        trials=direction_trials.start(
-            Place(state.x, distance), center, (wild > 0) & (center < np.inf)
-        ),
+        trials=direction_trials.start(Place(state.x, distance), center, wild > 0),
     )
-    return state, widest & seen.quadratic & state.affords_descent
+    # Beside a wall of failures, nearly every direction crosses it, but nearly no axis does.
+    walled_in = ~(center < np.inf) | (~usable & last_chance)
+    return state, (widest & seen.quadratic & state.affords_descent) | walled_in
 
 
 def _ranks(sides: Array) -> Array:

@@ -1,0 +1,48 @@
+"""Keeps descents from using up a budget that is small beside n, and leaving none to plan with."""
+
+from typing import NamedTuple, Self
+
+from qgrad_jax._arrays.backends import backend_of, choose, select
+from qgrad_jax._arrays.types import Array
+
+_OPENING_SHARE, _POLISH_SHARE = 0.25, 0.1
+_FEWEST_DESCENT_STEPS = 3
+_FEWEST_REQUESTS, _FEWEST_REQUESTS_TO_BEAT_A_DESCENT = 10, 50
+"""The planner needs the first of these to get going at all."""
+_GROWTH = 0.5
+"""A search may be given more later. It then counts on this share of what it has spent."""
+
+
+class Timetable(NamedTuple):
+    """In evaluations."""
+
+    budget: Array
+    spent: Array
+    deadline: Array
+    """When descents must give way to the planner. Once that has run, it is beyond the budget."""
+
+    @classmethod
+    def of(cls, budget: Array, n: int, request: int) -> Self:
+        opening, descent = _OPENING_SHARE * budget, _FEWEST_DESCENT_STEPS * 2 * n
+        fewest = choose(budget < descent, _FEWEST_REQUESTS, _FEWEST_REQUESTS_TO_BEAT_A_DESCENT)
+        deadline = choose(opening < descent, 0, opening)
+        never = 2 * _FEWEST_REQUESTS_TO_BEAT_A_DESCENT * request
+        deadline = choose(budget < fewest * request, never, deadline).astype(budget.dtype)
+        return cls(budget, 0 * budget, deadline)
+
+    @property
+    def left(self) -> Array:
+        xp, left = backend_of(self.budget), self.budget - self.spent
+        return xp.where(left > 0, left, _GROWTH * self.spent)
+
+    @property
+    def is_overdue(self) -> Array:
+        return self.spent >= self.deadline
+
+    def at_launch(self, of_planner: Array, of_polish: Array) -> Self:
+        xp = backend_of(self.budget)
+        beyond = (1 + _GROWTH) * xp.maximum(self.budget, self.spent)
+        soon = xp.maximum(self.deadline, self.spent + _POLISH_SHARE * self.budget)
+        return self._replace(
+            deadline=select(of_planner, beyond, select(of_polish, soon, self.deadline))
+        )

@@ -95,7 +95,12 @@ class Placement:
             out_specs=self._of_runs,
             check_vma=False,
         )
-        return lambda *inputs: _with_empty(mapped(*_without_empty(inputs)), self.count)
+
+        def sharded(by_run: Any, shared: Any) -> Any:
+            return _with_empty(mapped(*_without_empty((by_run, shared))), self.count)
+
+        sharded.__name__ = getattr(function, "func", function).__name__  # For logs and profiles.
+        return sharded
 
     def put(self, tree: Any, by_run: bool = False) -> Any:
         if not self.devices:

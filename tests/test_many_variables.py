@@ -91,6 +91,24 @@ def test_separable_ripples_are_left_to_the_scan(n):
     assert search(rastrigin, None, 350 * n, lower=np.full(n, -5.0), upper=4.0).fun < 1
 
 
+def test_a_plateau_does_not_pass_for_separable():
+    """No change in one variable leaves it, so a patient scan would use up the budget."""
+
+    def plateau(x):
+        return np.minimum(abs(x[:, :40].sum(axis=1) - 10), 5)
+
+    assert search(plateau, np.zeros(100), 15_000).fun < 1e-3
+
+
+def test_a_stuck_descent_is_followed_by_probes_wide_enough_to_leave_its_basin():
+    def two_basins(x):
+        z = rotated(x)[:, :2] - rotated(np.ones(100))[:2]
+        near, far = (((z - centre) ** 2).sum(axis=1) for centre in ([0.05, 0.05], [5, 3]))
+        return -np.exp(-100 * near) - 2 * np.maximum(1 - far, 0)
+
+    assert (search(two_basins, np.ones(100), 15_000, runs=6).runs.fun < -1.5).all()
+
+
 def test_cheap_probes_leave_no_wide_request_in_the_program():
     def widest(fun):
         text = str(jax.make_jaxpr(lambda x: qg.minimize(fun, x).fun)(np.ones(N)))

@@ -14,7 +14,7 @@ from experiments.many_variables import peers, tasks
 from experiments.many_variables.peers import PEERS
 from experiments.many_variables.tasks import TASKS, Task
 
-SEEDS = range(101, 106)
+SEEDS = range(111, 116)
 """Tuning keeps to those below 100."""
 PARTS = ("peers", "quality", "time")
 _TIMED_SHARE_OF_BUDGET = 0.25

@@ -53,7 +53,7 @@ def opened(
         request_size = schedule.planned_request(n)
         budget = xp.asarray(start.budget).astype(start.x.dtype) * min(1, request_size / batch)
         plan = Timetable.of(budget, n, request_size)
-        launch, wanted = launch._replace(budget=budget), wanted & (plan.deadline > 0)
+        launch, wanted = plan.briefed(launch), wanted & (plan.deadline > 0)
     phases = tuple(phase.start(launch, region) for phase in schedule.phases)
     _, request = schedule.phases[0].ask(phases[0], region, None)
     return PhasedState(
@@ -109,9 +109,9 @@ def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedSta
     x = select(probed, report.x, state.x)  # A trial of a line search is not yet a move.
     ledger = state.ledger._replace(spent=state.ledger.spent + asked)
     if (plan := state.plan) is not None:
-        plan = plan._replace(spent=plan.spent + asked)
-        overdue = (state.active == 0) & plan.is_overdue
-        report = report._replace(done=report.done | overdue)
+        plan, descending = plan._replace(spent=plan.spent + asked), state.active == 0
+        plan = plan._replace(stuck=plan.stuck | (descending & report.done & ~plan.is_overdue))
+        report = report._replace(done=report.done | (descending & plan.is_overdue))
     return state._replace(x=x, phases=phases, ledger=ledger, plan=plan), report
 
 
@@ -142,7 +142,7 @@ def _launched(
     state: PhasedState, region: Region, launch: Launch, active: Array, polish: Any = np.False_
 ) -> PhasedState:
     if (plan := state.plan) is not None:
-        launch = launch._replace(budget=plan.left)
+        launch = plan.briefed(launch)
         plan = plan.at_launch(active == state.schedule.phase_indices[PLANNER], polish)
     # Keeping the states of the idle phases would make XLA copy them in every iteration.
     phases = tuple(phase.start(launch, region) for phase in state.schedule.phases)

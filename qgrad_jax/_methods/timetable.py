@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.types import Array
+from qgrad_jax._methods.phases.phase import Launch
 
 _OPENING_SHARE, _POLISH_SHARE = 0.25, 0.1
 _FEWEST_DESCENT_STEPS = 3
@@ -20,6 +21,8 @@ class Timetable(NamedTuple):
     spent: Array
     deadline: Array
     """When descents must give way to the planner. Once that has run, it is beyond the budget."""
+    stuck: Array
+    """Whether a descent has ended before its deadline."""
 
     @classmethod
     def of(cls, budget: Array, n: int, request: int) -> Self:
@@ -28,7 +31,7 @@ class Timetable(NamedTuple):
         deadline = choose(opening < descent, 0, opening)
         never = 2 * _FEWEST_REQUESTS_TO_BEAT_A_DESCENT * request
         deadline = choose(budget < fewest * request, never, deadline).astype(budget.dtype)
-        return cls(budget, 0 * budget, deadline)
+        return cls(budget, 0 * budget, deadline, stuck=budget < 0)
 
     @property
     def left(self) -> Array:
@@ -38,6 +41,9 @@ class Timetable(NamedTuple):
     @property
     def is_overdue(self) -> Array:
         return self.spent >= self.deadline
+
+    def briefed(self, launch: Launch) -> Launch:
+        return launch._replace(budget=self.left, stuck=self.stuck)
 
     def at_launch(self, of_planner: Array, of_polish: Array) -> Self:
         xp = backend_of(self.budget)

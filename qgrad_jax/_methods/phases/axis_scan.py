@@ -106,7 +106,7 @@ class AxisScan(Phase):
 
         far = abs(moved - state.center) > _OTHER_BASIN * state.spread
         paid = (state.sweep > 1) & (center <= state.value) & (taken & far).any()
-        adds_up = abs(center - state.predicted) <= state.allowance
+        adds_up = abs(center - state.predicted) < state.allowance  # Never on a plateau.
         separable = select(state.sweep == 1, adds_up, state.separable)
         idle = select(paid, xp.zeros_like(state.idle), state.idle + 1)
         done = idle >= state.effort * select(separable, _SEPARABLE_PATIENCE, _PATIENCE)

@@ -1,18 +1,23 @@
-"""Short trials from one origin, ever narrower, to choose the probe distance in a wild landscape.
+"""Trials from one origin, to choose the probe distance in a wild landscape. The best one goes on.
 
 No single request can tell: a controller learns best from probes so wide that most of them fail,
 while the same probes would saturate a network that is to fit data.
+
+A winner is followed by a narrower trial, and a loser ends them. But where a descent is stuck, short
+trials would favour narrow probes, which only polish its poor minimum. So there they are long enough
+to reach another basin, and a loser is followed by another try at the first distance.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, select
+from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.types import Array
 
-_MAX_TRIALS, _NARROWING = 4, 4.0
-_SHARE_OF_HORIZON, _FEWEST_REQUESTS = 0.05, 6
+_SHORT_TRIALS, _SHORT_SHARE_OF_HORIZON = 4, 0.05
+_LONG_TRIALS, _LONG_SHARE_OF_HORIZON = 3, 0.23
+_FEWEST_REQUESTS, _NARROWING = 6, 4.0
 _HANDICAP = 1.25
 """A narrower trial must gain this many times more, since it gains early and stalls early."""
 
@@ -24,7 +29,7 @@ class Place(NamedTuple):
 
 class Trials(NamedTuple):
     left: Array
-    origin: Array
+    origin: Place
     origin_value: Array
     age: Array
     lowest: Array
@@ -33,25 +38,26 @@ class Trials(NamedTuple):
     winning_gain: Array
 
 
-def start(origin: Place, value: Array, wanted: Array) -> Trials:
+def start(origin: Place, value: Array, wanted: Array, stuck: Array) -> Trials:
     zero = backend_of(value).zeros((), value.dtype)
-    left = select(wanted, np.int32(_MAX_TRIALS), np.int32(0))
-    return Trials(left, origin.x, value, zero, value, origin, zero - np.inf)
+    count = select(stuck, np.int32(_LONG_TRIALS), np.int32(_SHORT_TRIALS))
+    return Trials(
+        select(wanted, count, 0 * count), origin, value, zero, value, origin, zero - np.inf
+    )
 
 
 def follow(
-    trials: Trials, now: Place, lowest: Array, horizon: Array
+    trials: Trials, now: Place, lowest: Array, horizon: Array, stuck: Array
 ) -> tuple[Trials, Place, Array]:
     """Take in a request. Returns where to go on, and whether that is a jump."""
-    xp = backend_of(lowest)
+    xp, (origin, widest) = backend_of(lowest), trials.origin
     trials = trials._replace(age=trials.age + 1, lowest=xp.minimum(trials.lowest, lowest))
-    over = (trials.left > 0) & (
-        trials.age >= xp.maximum(_SHARE_OF_HORIZON * horizon, _FEWEST_REQUESTS)
-    )
+    share = choose(stuck, _LONG_SHARE_OF_HORIZON, _SHORT_SHARE_OF_HORIZON)
+    over = (trials.left > 0) & (trials.age >= xp.maximum(share * horizon, _FEWEST_REQUESTS))
     gain = trials.origin_value - trials.lowest
     wins = gain >= _HANDICAP * trials.winning_gain
     winner, winning_gain = select(wins, (now, gain), (trials.winner, trials.winning_gain))
-    again = wins & (trials.left > 1)
+    again = (wins | stuck) & (trials.left > 1)
     ended = trials._replace(
         left=select(again, trials.left - 1, 0 * trials.left),
         age=0 * trials.age,
@@ -59,5 +65,6 @@ def follow(
         winner=winner,
         winning_gain=winning_gain,
     )
-    following = select(again, Place(trials.origin, now.distance / _NARROWING), winner)
+    distance = select(wins, now.distance / _NARROWING, widest)
+    following = select(again, Place(origin, distance), winner)
     return *select(over, (ended, following), (trials, now)), over

@@ -28,6 +28,8 @@ class Launch(NamedTuple):
     """A draw on (0, 1) for each variable."""
     budget: Any = None
     """The evaluations that it can count on, for a phase that `plans`."""
+    stuck: Any = None
+    """Whether a descent has come to its own end, so that short steps have nothing to gain."""
 
 
 class Report(NamedTuple):

@@ -75,6 +75,7 @@ class DirectionsState(NamedTuple):
     horizon: Array
     """The share that has passed of this many requests."""
     affords_descent: Array
+    stuck: Array
     last_step: Array
     paths: Array
     draws: Array
@@ -116,10 +117,11 @@ class RandomDirections(Phase):
             progress=zero,
             horizon=xp.maximum(evaluations / (2 * self.count + 1), _LEAST_WINDOW),
             affords_descent=xp.asarray(launch.budget > 2 * (n + self.count)),
+            stuck=xp.asarray(launch.stuck),
             last_step=xp.zeros_like(x),
             paths=xp.zeros((_PATHS, n), x.dtype),
             draws=xp.zeros(self.draws(n), x.dtype),
-            trials=direction_trials.start(Place(x, zero), zero, xp.zeros((), bool)),
+            trials=direction_trials.start(Place(x, zero), zero, np.False_, launch.stuck),
             trend=trend.start(x),
         )
 
@@ -192,7 +194,7 @@ class RandomDirections(Phase):
 
         lowest = xp.minimum(center, sides.min())
         trials, place, jumped = direction_trials.follow(
-            state.trials, Place(x, distance), lowest, state.horizon
+            state.trials, Place(x, distance), lowest, state.horizon, state.stuck
         )
         (x, distance), length = place, select(jumped, _FIRST_STEP * place.distance, length)
 
@@ -230,6 +232,8 @@ def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, 
     settled, wild = fitting | (state.surveys_left == 1), seen.wildness
     # A wild landscape is best searched from just where it saturates.
     distance = state.distance * choose(settled, NARROWING**wild, choose(escapes, 1, 1 / NARROWING))
+    # From a poor minimum, all but the narrowest probes look saturated. It takes wide ones to leave.
+    distance = distance ** choose(settled & state.stuck, 1 - wild, 1)
     first_step = wild * _FIRST_STEP + (1 - wild) * xp.minimum(seen.newton_step, _FIRST_STEP)
     widest = state.surveys_left == _MAX_SURVEYS
     last_chance = state.surveys_left <= _MAX_SURVEYS - _MAX_NARROWINGS_FOR_FAILURES
@@ -240,7 +244,7 @@ def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, 
         surveys_left=select(settled, 0 * state.surveys_left, state.surveys_left - 1),
         was_saturated=seen.saturated & xp.isfinite(sides).all(),
         wildness=wild,
-        trials=direction_trials.start(Place(state.x, distance), center, wild > 0),
+        trials=direction_trials.start(Place(state.x, distance), center, wild > 0, state.stuck),
     )
     # Beside a wall of failures, nearly every direction crosses it, but nearly no axis does.
     walled_in = ~(center < np.inf) | (~usable & last_chance)

@@ -1,5 +1,7 @@
 """A BBOB problem that records when each target is first reached."""
 
+from collections.abc import Callable
+
 import ioh
 import numpy as np
 
@@ -19,13 +21,20 @@ class TrialOver(Exception):  # noqa: N818 - a signal, not an error
 class Problem:
     """Counts evaluations itself, so that every solver is measured in the same way."""
 
+    evals_per_variable = EVALS_PER_VARIABLE
+
     def __init__(self, function: int, n: int, instance: int) -> None:
-        self._values = ioh.get_problem(function, instance, n, ioh.ProblemClass.BBOB)
-        self._optimum = self._values.optimum.y
+        self._values, self._optimum = self._load(function, n, instance)
         self.n = n
-        self.budget = EVALS_PER_VARIABLE * n
+        self.budget = self.evals_per_variable * n
         self.spent = 0
         self.hits: list[int] = []
+
+    @staticmethod
+    def _load(function: int, n: int, instance: int) -> tuple[Callable, float]:
+        """The function, of a point or of rows, and its minimum."""
+        values = ioh.get_problem(function, instance, n, ioh.ProblemClass.BBOB)
+        return values, values.optimum.y
 
     def __call__(self, x: np.ndarray) -> float:
         value = self._values(x)

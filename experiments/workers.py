@@ -22,18 +22,20 @@ def simulate(x: np.ndarray, optimum: np.ndarray) -> float:
 
 
 def row(title: str, executor: Executor, batch: int | None) -> list[str]:
-    times, counts = [], []
+    times, counts, reached = [], [], 0
     for seed in SEEDS:
         optimum, began = np.random.default_rng(seed).uniform(-20, 20, N), time.perf_counter()
         options = {"lower": np.full(N, -30.0), "upper": 30, "target": TARGET, "progress": False}
         result = qg.minimize(
             simulate, args=(optimum,), key=seed, executor=executor, batch=batch, **options
         )
-        times.append(time.perf_counter() - began if result.fun <= TARGET else np.inf)
+        times.append(time.perf_counter() - began)
+        reached += bool(result.fun <= TARGET)
         counts.append(int(result.nfev))
     return [
         title,
         str(batch),
+        f"{reached} of {len(SEEDS)}",
         f"{statistics.median(times):.1f} ({min(times):.1f} to {max(times):.1f})",
         f"{statistics.median(counts):,}",
         f"{sum(counts) * SECONDS / (WORKERS * sum(times)):.0%}",
@@ -48,7 +50,8 @@ def main() -> None:
     with Client(**cluster, dashboard_address="127.0.0.1:0") as client:
         executor = client.get_executor(pure=False)
         rows += [row("Dask, 2 x 32 threads", executor, batch) for batch in (None, WORKERS)]
-    show("Medians", ["", "`batch`", "seconds (range)", "evaluations", "workers busy"], rows)
+    headers = ["", "`batch`", "reached", "seconds (range)", "evaluations", "workers busy"]
+    show("Medians", headers, rows)
 
 
 if __name__ == "__main__":

@@ -78,8 +78,9 @@ def test_runs_take_turns():
     assert np.ptp(optimizer.result.runs.nfev) <= 16
 
 
-def test_a_checkpoint_resumes_with_the_same_points(tmp_path):
-    options = {"x0": np.full(3, 2.0), "batch": 40, "max_evals": 1210}
+@pytest.mark.parametrize(("n", "batch", "max_evals"), [(3, 40, 1210), (120, 64, 3500)])
+def test_a_checkpoint_resumes_with_the_same_points(tmp_path, n, batch, max_evals):
+    options = {"x0": np.full(n, 2.0), "batch": batch, "max_evals": max_evals}
     whole, pieces = drive(qg.Optimizer(**options)), []
     while not (optimizer := qg.Optimizer(**options, checkpoint=tmp_path / "a.npz")).done:
         pieces += drive(optimizer, rounds=7)

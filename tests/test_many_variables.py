@@ -83,21 +83,36 @@ def test_a_start_on_or_behind_a_wall_is_left_to_the_descent(start):
     assert search(walled, np.full(300, start), 6000).fun < 1e-6
 
 
-@pytest.mark.parametrize("n", [51, 150])
-def test_separable_ripples_are_left_to_the_scan(n):
+def test_a_smooth_separable_objective_is_left_to_the_descent():
+    def log_cosh(x):
+        return np.log(np.cosh(x - instance(N)[0])).sum(axis=1)
+
+    assert search(log_cosh, np.ones(N), 20 * N).fun < 1e-10
+
+
+def test_a_start_in_a_corner_is_no_worse_than_one_just_inside():
+    corner, inside = (search(kinked, np.full(N, x), 20 * N, lower=-3, upper=3) for x in (-3, -2.5))
+    assert corner.fun < 2 * inside.fun
+
+
+@pytest.mark.parametrize(("n", "budget", "left"), [(51, 350, 1), (150, 350, 1), (150, 100, 75)])
+def test_separable_ripples_are_left_to_the_scan(n, budget, left):
+    """Each variable that is in a wrong basin leaves at least 1."""
+
     def rastrigin(x):
         return (x**2 + 20 * np.sin(np.pi * x) ** 2).sum(axis=1)
 
-    assert search(rastrigin, None, 350 * n, lower=np.full(n, -5.0), upper=4.0).fun < 1
+    assert search(rastrigin, None, budget * n, lower=np.full(n, -5.0), upper=4.0).fun < left
 
 
-def test_a_plateau_does_not_pass_for_separable():
+@pytest.mark.parametrize("decay", [0, 1e-4])
+def test_a_scan_does_not_linger_on_a_plateau(decay):
     """No change in one variable leaves it, so a patient scan would use up the budget."""
 
     def plateau(x):
-        return np.minimum(abs(x[:, :40].sum(axis=1) - 10), 5)
+        return np.minimum(abs(x[:, :40].sum(axis=1) - 10), 5) + decay * (x**2).sum(axis=1)
 
-    assert search(plateau, np.zeros(100), 15_000).fun < 1e-3
+    assert search(plateau, np.zeros(100), 15_000).fun < 1e-3 + 1000 * decay
 
 
 def test_a_stuck_descent_is_followed_by_probes_wide_enough_to_leave_its_basin():

@@ -94,7 +94,8 @@ def where_needed(needed: Array, function: Callable[[T, Any], T], stack: T, extra
     """`function` of each row of `stack` and `extras`, in the rows that need it."""
     if isinstance(needed, np.ndarray):
         leaves, kind = jax.tree.flatten((stack, extras))
-        copies = [np.array(leaf) for leaf in jax.tree.leaves(stack)]
+        # Sums round by the order in memory, which must not differ from that of a loaded state.
+        copies = [np.array(leaf, order="C") for leaf in jax.tree.leaves(stack)]
         for row in np.flatnonzero(needed):
             result = function(*jax.tree.unflatten(kind, [leaf[row] for leaf in leaves]))
             for copy, leaf in zip(copies, jax.tree.leaves(result), strict=True):

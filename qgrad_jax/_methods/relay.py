@@ -14,7 +14,7 @@ from qgrad_jax._methods.phases.phase import Launch, Phase, Report
 from qgrad_jax._methods.protocol import Start
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
-from qgrad_jax._methods.schedule import PLANNER, Ledger, Schedule
+from qgrad_jax._methods.schedule import PLANNER, SCAN, Ledger, Schedule
 from qgrad_jax._methods.timetable import Timetable
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ class PhasedState(NamedTuple):
     ledger: Ledger
     record: Array
     """The best value before the present strategy was launched."""
-    plan: Timetable | None
+    timetable: Timetable | None
 
     @property
     def restarts(self) -> Array:
@@ -45,15 +45,15 @@ def opened(
     schedule: Schedule, start: Start, region: Region, distance: Scalar, batch: int = 1
 ) -> PhasedState:
     """With a descent from `x0`. It plans for its share of the budget, in rounds of `batch`."""
-    xp, n, plan = backend_of(start.x), len(start.x), None
+    xp, n, timetable = backend_of(start.x), len(start.x), None
     launch, wanted = launches.first(start, region, distance), within_budget(start)
     # One side shows no curvature, by which the descent could undo unequal probe distances.
     launch = launch._replace(uniform=xp.where(wanted[-1], launch.uniform, 0.5))
     if schedule.plans:
         request_size = schedule.planned_request(n)
         budget = xp.asarray(start.budget).astype(start.x.dtype) * min(1, request_size / batch)
-        plan = Timetable.of(budget, n, request_size)
-        launch, wanted = plan.briefed(launch), wanted & (plan.deadline > 0)
+        timetable = Timetable.of(budget, n, request_size)
+        launch, wanted = timetable.briefed(launch), wanted & (timetable.deadline > 0)
     phases = tuple(phase.start(launch, region) for phase in schedule.phases)
     _, request = schedule.phases[0].ask(phases[0], region, None)
     return PhasedState(
@@ -64,7 +64,7 @@ def opened(
         active=xp.zeros((), np.int32),
         ledger=schedule.open_ledger(start.x),
         record=xp.full((), np.inf, start.x.dtype),
-        plan=plan,
+        timetable=timetable,
     )
 
 
@@ -108,11 +108,9 @@ def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedSta
     probed = asked > answer.request.wanted[0].astype(asked.dtype)
     x = select(probed, report.x, state.x)  # A trial of a line search is not yet a move.
     ledger = state.ledger._replace(spent=state.ledger.spent + asked)
-    if (plan := state.plan) is not None:
-        plan, descending = plan._replace(spent=plan.spent + asked), state.active == 0
-        plan = plan._replace(stuck=plan.stuck | (descending & report.done & ~plan.is_overdue))
-        report = report._replace(done=report.done | (descending & plan.is_overdue))
-    return state._replace(x=x, phases=phases, ledger=ledger, plan=plan), report
+    if (timetable := state.timetable) is not None:
+        timetable, report = timetable.after(asked, report, descending=state.active == 0)
+    return state._replace(x=x, phases=phases, ledger=ledger, timetable=timetable), report
 
 
 def _relaunch(
@@ -124,8 +122,10 @@ def _relaunch(
     ledger = schedule.settled(
         state.ledger, (best + margin < state.record) & (state.record < np.inf)
     )
-    if state.plan is not None:
-        strategy = select(state.plan.is_overdue, np.int32(PLANNER), ledger.strategy)
+    if state.timetable is not None:
+        unscanned = (ledger.launches[SCAN] == 0) & (state.timetable.deadline > 0)
+        urgent = select(unscanned, np.int32(SCAN), np.int32(PLANNER))
+        strategy = select(state.timetable.is_overdue, urgent, ledger.strategy)
         ledger = ledger._replace(strategy=strategy)
     fresh = launches.of_strategy(schedule, ledger, region, answer.best_x, noise)
     launch, active, ledger, record = select(
@@ -141,12 +141,12 @@ def _relaunch(
 def _launched(
     state: PhasedState, region: Region, launch: Launch, active: Array, polish: Any = np.False_
 ) -> PhasedState:
-    if (plan := state.plan) is not None:
-        launch = plan.briefed(launch)
-        plan = plan.at_launch(active == state.schedule.phase_indices[PLANNER], polish)
+    if (timetable := state.timetable) is not None:
+        launch = timetable.briefed(launch)
+        timetable = timetable.at_launch(active == state.schedule.phase_indices[PLANNER], polish)
     # Keeping the states of the idle phases would make XLA copy them in every iteration.
     phases = tuple(phase.start(launch, region) for phase in state.schedule.phases)
-    return state._replace(x=launch.x, phases=phases, active=active, plan=plan)
+    return state._replace(x=launch.x, phases=phases, active=active, timetable=timetable)
 
 
 def _in_active_phase(

@@ -15,8 +15,8 @@ from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.phases.phase import Phase
 from qgrad_jax._methods.slots import Slots
 
-PLANNER = 2
-"""The place of the strategy whose phase `plans`, if there is one: after a descent and a scan."""
+SCAN, PLANNER = 1, 2
+"""If a strategy's phase `plans`, it has this place: after a descent and a scan."""
 _REWARD = 3
 """A launch that lowers the best value is charged this many times less."""
 _ROUNDS_PER_DESCENT_STEP = 6

@@ -171,10 +171,11 @@ def _told(crew: CrewState, places: Array, answer: Answer) -> CrewState:
     evaluations = xp.where(evaluated[..., None], rows[places % len(rows)], crew.evaluations)
     lowest = xp.minimum(crew.lowest, evaluations[..., 0].min(axis=1))
     members, n = crew.members, len(answer.best_x)
-    if (plan := members.plan) is not None:  # A round that a member leaves to others is spent too.
+    if (timetable := members.timetable) is not None:
+        # A round that a member leaves to others is spent too.
         share = xp.minimum(answer.request.wanted.sum(), members.schedule.planned_request(n))
-        unused = (share - evaluated.sum(axis=1)).astype(plan.spent.dtype)
-        members = members._replace(plan=plan._replace(spent=plan.spent + unused))
+        unused = (share - evaluated.sum(axis=1)).astype(timetable.spent.dtype)
+        members = members._replace(timetable=timetable._replace(spent=timetable.spent + unused))
     return CrewState(members, crew.waiting & ~evaluated, evaluations, lowest)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._methods.phases.phase import Launch
+from qgrad_jax._methods.phases.phase import Launch, Report
 
 _OPENING_SHARE, _POLISH_SHARE = 0.25, 0.1
 _FEWEST_DESCENT_STEPS = 3
@@ -22,16 +22,18 @@ class Timetable(NamedTuple):
     deadline: Array
     """When descents must give way to the planner. Once that has run, it is beyond the budget."""
     stuck: Array
-    """Whether a descent has ended before its deadline."""
+    """Whether any descent so far has ended before its deadline."""
 
     @classmethod
     def of(cls, budget: Array, n: int, request: int) -> Self:
         opening, descent = _OPENING_SHARE * budget, _FEWEST_DESCENT_STEPS * 2 * n
         fewest = choose(budget < descent, _FEWEST_REQUESTS, _FEWEST_REQUESTS_TO_BEAT_A_DESCENT)
         deadline = choose(opening < descent, 0, opening)
-        never = 2 * _FEWEST_REQUESTS_TO_BEAT_A_DESCENT * request
-        deadline = choose(budget < fewest * request, never, deadline).astype(budget.dtype)
-        return cls(budget, 0 * budget, deadline, stuck=budget < 0)
+        after_the_budget = 2 * _FEWEST_REQUESTS_TO_BEAT_A_DESCENT * request
+        deadline = choose(budget < fewest * request, after_the_budget, deadline).astype(
+            budget.dtype
+        )
+        return cls(budget, 0 * budget, deadline, stuck=backend_of(budget).zeros((), bool))
 
     @property
     def left(self) -> Array:
@@ -41,6 +43,14 @@ class Timetable(NamedTuple):
     @property
     def is_overdue(self) -> Array:
         return self.spent >= self.deadline
+
+    def after(self, asked: Array, report: Report, descending: Array) -> tuple[Self, Report]:
+        """Count a request, and cut its phase short if that must give way."""
+        later = self._replace(spent=self.spent + asked)
+        stuck = self.stuck | (descending & report.done & ~later.is_overdue)
+        cut = later.is_overdue & (descending | report.fruitless)
+        report = report._replace(done=report.done | cut, polish=report.polish & (descending | ~cut))
+        return later._replace(stuck=stuck), report
 
     def briefed(self, launch: Launch) -> Launch:
         return launch._replace(budget=self.left, stuck=self.stuck)

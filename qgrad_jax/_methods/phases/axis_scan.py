@@ -28,6 +28,8 @@ _OTHER_BASIN = 0.02
 """A shorter jump, in spreads, only polishes, and a descent does that better."""
 _PATIENCE, _SEPARABLE_PATIENCE = 6, 120
 """The sweeps, for each unit of effort, that it waits for a jump to another basin."""
+_HURRIED_PATIENCE, _EARNED_PATIENCE = 4, 3
+"""Past a deadline it waits only so many sweeps, and so many more for each up to the last gain."""
 _ADDITIVE_TO = 1e-3
 """The share of the probes' effects within which they must add up."""
 
@@ -110,6 +112,8 @@ class AxisScan(Phase):
         separable = select(state.sweep == 1, adds_up, state.separable)
         idle = select(paid, xp.zeros_like(state.idle), state.idle + 1)
         done = idle >= state.effort * select(separable, _SEPARABLE_PATIENCE, _PATIENCE)
+        earned = _HURRIED_PATIENCE + _EARNED_PATIENCE * (state.sweep + 1 - idle)
+        fruitless = ~testing & (~separable | (idle >= earned))
         state = state._replace(
             x=x,
             value=value,
@@ -120,4 +124,4 @@ class AxisScan(Phase):
             idle=idle,
             separable=separable,
         )
-        return state, Report(x, done, polish=value < record)
+        return state, Report(x, done, polish=value < record, fruitless=fruitless)

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from qgrad_jax._arrays.backends import choose
+import numpy as np
+
+from qgrad_jax._arrays.backends import backend_of, choose
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, unit_vector
 from qgrad_jax._calculus.directions import level_of, rises
@@ -11,7 +13,7 @@ NARROWING = 2.5
 """Half of a survey's probes are this many times shorter than the others, in the same directions."""
 _LEAST_GROWTH, _MOST_GROWTH = NARROWING**0.5, NARROWING**1.5
 """Rises that grow less than this with the distance have saturated; more, and they are too steep."""
-_QUADRATIC_TO = 1e-3
+_QUADRATIC_TO = _SEPARABLE_TO = 1e-3
 _SYMMETRIC_TO = 1e-4
 _EVEN_BENDS, _UNEVEN_BENDS = 0.2, 0.5
 """The spread of the second differences over their mean: sqrt(2 / m), if m directions matter."""
@@ -22,6 +24,8 @@ class Survey(NamedTuple):
     steep: Array
     quadratic: Array
     """Whether the secants do not depend on their length, so that smoothing gains nothing."""
+    separable: Array
+    """Whether twins bend alike, so that each variable can be searched by itself."""
     symmetric: Array
     """Whether the two sides agree, as at a saddle, so that there is no slope to follow."""
     newton_step: Array
@@ -29,16 +33,24 @@ class Survey(NamedTuple):
     wildness: Array
 
 
+def with_twins(rows: Array) -> Array:
+    """Every other direction becomes the one before it, with the signs that it had itself."""
+    xp, twin = backend_of(rows), np.arange(len(rows)) % 2 == 1
+    return xp.where(twin[:, None], xp.copysign(xp.roll(rows, 1, axis=0), rows), rows)
+
+
 def survey(center: Array, sides: Array) -> Survey:
     half = sides.shape[1] // 2
     far, near = rises(sides[:, :half]), rises(sides[:, half:])
     far_size, near_size = _length(far), _length(near)
     bend, near_bend = (abs(level_of(own) - center) for own in (sides[:, :half], sides[:, half:]))
-    variation = level_of(abs(_bends(center, sides[:, :half])))
+    bends = _bends(center, sides[:, :half])
+    variation, differences = level_of(abs(bends)), abs(bends[1:] - bends[:-1])
     return Survey(
         saturated=~(far_size > _LEAST_GROWTH * near_size),
         steep=far_size > _MOST_GROWTH * near_size,
         quadratic=_length(far - NARROWING * near) < _QUADRATIC_TO * far_size,
+        separable=level_of(differences[::2]) < _SEPARABLE_TO * level_of(differences[1::2]),
         symmetric=far_size <= _SYMMETRIC_TO * variation,
         newton_step=choose(bend > 0, 2**0.5 * far_size / (2 * bend), 1),
         wildness=choose(bend > _LEAST_GROWTH * near_bend, wildness(center, sides[:, :half]), 1),

@@ -3,9 +3,9 @@
 No single request can tell: a controller learns best from probes so wide that most of them fail,
 while the same probes would saturate a network that is to fit data.
 
-A winner is followed by a narrower trial, and a loser ends them. But where a descent is stuck, short
-trials would favour narrow probes, which only polish its poor minimum. So there they are long enough
-to reach another basin, and a loser is followed by another try at the first distance.
+They narrow until one gains less than the winner so far. But where a descent is stuck, short trials
+would favour narrow probes, which only polish its poor minimum. So there they are long enough to
+reach another basin, and a loser is followed by another try at the first distance.
 """
 
 from typing import NamedTuple
@@ -57,7 +57,8 @@ def follow(
     gain = trials.origin_value - trials.lowest
     wins = gain >= _HANDICAP * trials.winning_gain
     winner, winning_gain = select(wins, (now, gain), (trials.winner, trials.winning_gain))
-    again = (wins | stuck) & (trials.left > 1)
+    narrowing = select(stuck, wins, gain >= trials.winning_gain)
+    again = (narrowing | stuck) & (trials.left > 1)
     ended = trials._replace(
         left=select(again, trials.left - 1, 0 * trials.left),
         age=0 * trials.age,
@@ -65,6 +66,6 @@ def follow(
         winner=winner,
         winning_gain=winning_gain,
     )
-    distance = select(wins, now.distance / _NARROWING, widest)
+    distance = select(narrowing, now.distance / _NARROWING, widest)
     following = select(again, Place(origin, distance), winner)
     return *select(over, (ended, following), (trials, now)), over

@@ -29,7 +29,7 @@ class Launch(NamedTuple):
     budget: Any = None
     """The evaluations that it can count on, for a phase that `plans`."""
     stuck: Any = None
-    """Whether a descent has come to its own end, so that short steps have nothing to gain."""
+    """Whether any descent has come to its own end, so that short steps have nothing to gain."""
 
 
 class Report(NamedTuple):
@@ -40,6 +40,8 @@ class Report(NamedTuple):
     """Whether a descent should follow from `x`."""
     widely: Any = np.False_
     """Whether that has far to go."""
+    fruitless: Any = np.False_
+    """Whether it should give way if the planner is overdue, as a descent always does."""
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, matmul, unit_vector
 from qgrad_jax._calculus.directions import Directions, level_of, rises
 from qgrad_jax._methods.phases import direction_trials, trend
-from qgrad_jax._methods.phases.direction_survey import NARROWING, survey, wildness
+from qgrad_jax._methods.phases.direction_survey import NARROWING, survey, wildness, with_twins
 from qgrad_jax._methods.phases.direction_trials import Place, Trials
 from qgrad_jax._methods.phases.phase import Launch, Phase, Report, around, center_and_sides, slots
 from qgrad_jax._methods.region import Region
@@ -46,6 +46,8 @@ _FIRST_STEP, _LONGEST_STEP = 0.3, 0.5
 _SHORTEST_STEP_AT_FIRST, _SHORTEST_STEP = 0.003, 0.1
 
 _WIDEST_PROBE, _MAX_SHARE_OF_BOX = 3.0, 0.25
+_LEAST_ROOM = 0.1
+"""It starts this many probe distances inside the box, so that a survey has two sides."""
 _MAX_SURVEYS, _MAX_NARROWINGS_FOR_SATURATION = 12, 2
 """Rises stay saturated down to the smallest ripple, and so short a probe sees nothing else."""
 _LEAST_FINITE_SHARE, _MAX_NARROWINGS_FOR_FAILURES = 0.75, 4
@@ -104,6 +106,7 @@ class RandomDirections(Phase):
         if region.bounded:
             widest = _MAX_SHARE_OF_BOX * region.upper - _MAX_SHARE_OF_BOX * region.lower
             scale = xp.minimum(scale, widest)
+            x = clip(x, region.lower + _LEAST_ROOM * scale, region.upper - _LEAST_ROOM * scale)
         thorough = _EVALUATIONS_PER_VARIABLE * float(n) * launch.effort.astype(x.dtype)
         evaluations = xp.minimum(_SHARE_OF_BUDGET * launch.budget, thorough)
         return DirectionsState(
@@ -134,7 +137,7 @@ class RandomDirections(Phase):
         lengths = (state.distance * state.scale)[None]
 
         def at_two_distances() -> Array:
-            far = directions.rows(0, half) * lengths
+            far = with_twins(directions.rows(0, half)) * lengths
             if region.bounded:  # A probe clipped on one side alone would bend any objective.
                 room = xp.minimum(state.x - region.lower, region.upper - state.x)[None]
                 far = clip(far, -room, room)
@@ -232,7 +235,7 @@ def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, 
     settled, wild = fitting | (state.surveys_left == 1), seen.wildness
     # A wild landscape is best searched from just where it saturates.
     distance = state.distance * choose(settled, NARROWING**wild, choose(escapes, 1, 1 / NARROWING))
-    # From a poor minimum, all but the narrowest probes look saturated. It takes wide ones to leave.
+    # From a poor minimum even narrow probes look saturated, so it goes back to the widest, 1.
     distance = distance ** choose(settled & state.stuck, 1 - wild, 1)
     first_step = wild * _FIRST_STEP + (1 - wild) * xp.minimum(seen.newton_step, _FIRST_STEP)
     widest = state.surveys_left == _MAX_SURVEYS
@@ -248,7 +251,8 @@ def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, 
     )
     # Beside a wall of failures, nearly every direction crosses it, but nearly no axis does.
     walled_in = ~(center < np.inf) | (~usable & last_chance)
-    return state, (widest & seen.quadratic & state.affords_descent) | walled_in
+    simple = (widest & seen.quadratic) | (usable & seen.separable)
+    return state, (simple & state.affords_descent) | walled_in
 
 
 def _ranks(sides: Array) -> Array:

@@ -154,11 +154,11 @@ class RandomDirections(Phase):
     def tell(
         self, state: DirectionsState, region: Region, answer: Answer, record: Array
     ) -> tuple[DirectionsState, Report]:
-        (center, sides), surveying = center_and_sides(answer.values), state.surveys_left > 0
+        center, surveying = answer.values[0], state.surveys_left > 0
         state, done = cond(
             surveying,
             lambda: _surveyed(state, answer),
-            lambda: self._stepped(state, region, center, sides),
+            lambda: self._stepped(state, region, answer),
         )
         lowest, highest = answer.values.min(), answer.values.max()
         flat = highest - lowest <= _LEAST_HEIGHT * region.value_eps * abs(lowest)
@@ -167,8 +167,9 @@ class RandomDirections(Phase):
         return state, Report(state.x, done, polish=declined | (center < record), widely=declined)
 
     def _stepped(
-        self, state: DirectionsState, region: Region, center: Array, sides: Array
+        self, state: DirectionsState, region: Region, answer: Answer
     ) -> tuple[DirectionsState, Array]:
+        center, sides = center_and_sides(answer.values)
         xp, n, dtype = backend_of(sides), len(state.x), sides.dtype
         wild = state.wildness + _WILDNESS_RATE * (wildness(center, sides[:, 1:]) - state.wildness)
         temper = Temper(
@@ -193,7 +194,9 @@ class RandomDirections(Phase):
 
         rates = min(2 * self.count / n, 0.5) / _PATH_SLOWING ** np.arange(_PATHS)[:, None]
         kept, added = (1 - rates).astype(dtype), np.sqrt(rates * (2 - rates)).astype(dtype)
-        x = region.clip(state.x + length * state.scale * _stretched(step[None], state.paths)[0])
+        x = state.x + length * state.scale * _stretched(step[None], state.paths)[0]
+        # Where opposite probes tie, as at a saddle, there is no slope, but one may be lower.
+        x = region.clip(select(weights.any(), x, answer.request.points[answer.values.argmin()]))
 
         lowest = xp.minimum(center, sides.min())
         trials, place, jumped = direction_trials.follow(

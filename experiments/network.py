@@ -15,7 +15,7 @@ from examples.optax_network import error_rate, start, train, unseen_error_rate
 from experiments.common import show
 
 STEPS, EVALUATIONS_PER_STEP = 500, 64
-SIGMAS, RATES = (0.02, 0.06, 0.2, 0.6), (0.005, 0.02, 0.08)
+SIGMAS, RATES = (0.2, 0.6, 2.0, 6.0), (0.02, 0.08, 0.3)
 SEEDS = range(101, 106)
 
 

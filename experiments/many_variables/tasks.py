@@ -101,7 +101,7 @@ def function(shape: Callable[[jax.Array], jax.Array], n: int) -> Task:
     def cost(x: jax.Array, instance: Any) -> jax.Array:
         return shape(_rotated(x - instance[0], instance[1]))
 
-    return Task(cost, instance, FUNCTION_BUDGET, (0.3, 1.0, 3.0))
+    return Task(cost, instance, FUNCTION_BUDGET, (0.1, 0.3, 1.0, 3.0))
 
 
 CONTROLLERS = {

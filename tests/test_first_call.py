@@ -114,9 +114,12 @@ def test_numpy_draws_what_jax_draws(seed, index):
 
 def test_looking_normals_up_changes_none():
     key, count = draws.key_data(1), 2**18
-    looked_up = jax.jit(lambda key: draws.noise(key, 3, count, float, draws.table_of_normals()))
-    computed = jax.jit(lambda key: draws.noise(key, 3, count, float))
-    chex.assert_trees_all_equal(looked_up(key), computed(key))
+
+    def drawn(quantile):
+        return jax.jit(lambda key: draws.noise(key, 3, count, float, quantile))(key)
+
+    in_program = drawn(lambda levels: draws.looked_up(levels, draws.table_of_normals()))
+    chex.assert_trees_all_equal(drawn(draws.computed), drawn(draws.looked_up), in_program)
 
 
 @jax.jit

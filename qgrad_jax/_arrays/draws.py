@@ -4,6 +4,7 @@ No stream is consumed, so the draws do not depend on batching, blocks, devices o
 key gives the same numbers as a JAX key, without a compilation.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,6 +22,9 @@ BEFORE_THE_FIRST = np.uint32(2**32 - 1)
 # From Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3".
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
+
+Quantile = Callable[[Array], Array]
+"""From levels of 16 bits to standard normal draws in float32."""
 
 
 class Noise(NamedTuple):
@@ -68,28 +72,41 @@ def fractions(key: Array, count: int) -> Array:
     return ((first ^ second) >> 9).astype(np.float32) / 2**23
 
 
+def computed(levels: Array) -> Array:
+    """A `Quantile` for draws that are stored before they are used. Otherwise XLA repeats it in
+    several kernels, which may round differently and so disagree on where a probe is.
+    """
+    return 2**0.5 * jax.lax.erf_inv((levels.astype(jnp.float32) + 0.5) / 2**15)
+
+
+def looked_up(levels: Array, table: Any = None) -> Array:
+    """A `Quantile`. Given the `table_of_normals`, it needs no compilation of its own."""
+    table = _constant_table() if table is None else table
+    if isinstance(levels, np.ndarray):
+        return table[levels.view(np.uint16)]
+    return jnp.asarray(table).at[levels.astype(jnp.uint32) % 2**16].get(mode="promise_in_bounds")
+
+
 def uniforms(key: Array, iteration: Any, count: int, dtype: Any) -> Array:
     return _as_uniform(_levels(key, iteration, count), dtype)
 
 
 def normals(key: Array, iteration: Any, count: int) -> Array:
     """Standard normal draws for an iteration, in float32 whatever the x64 setting."""
-    return _as_normal(_levels(key, iteration, count))
+    return looked_up(_levels(key, iteration, count))
 
 
-def noise(key: Array, iteration: Any, count: int, dtype: Any, table: Any = None) -> Noise:
-    """For an array of iterations, a row for each. The `table_of_normals` only makes it quicker."""
+def noise(
+    key: Array, iteration: Any, count: int, dtype: Any, quantile: Quantile = looked_up
+) -> Noise:
+    """For an array of iterations, a row for each."""
     levels = _levels(key, iteration, count)
-    if table is None:
-        normal = _as_normal(levels)
-    else:
-        normal = table.at[levels.astype(jnp.uint32) % 2**16].get(mode="promise_in_bounds")
-    return Noise(normal.astype(dtype), _as_uniform(levels, dtype))
+    return Noise(quantile(levels).astype(dtype), _as_uniform(levels, dtype))
 
 
 def table_of_normals() -> jax.Array:
     """For each level, by its bits."""
-    return _as_normal(jax.lax.bitcast_convert_type(jnp.arange(2**16, dtype=jnp.uint16), jnp.int16))
+    return computed(jax.lax.bitcast_convert_type(jnp.arange(2**16, dtype=jnp.uint16), jnp.int16))
 
 
 def _levels(key: Array, iteration: Any, count: int) -> Array:
@@ -109,17 +126,11 @@ def _as_uniform(levels: Array, dtype: Any) -> Array:
     return (levels.astype(dtype) + (2**15 + 0.5)) / 2**16
 
 
-def _as_normal(levels: Array) -> Array:
-    if isinstance(levels, np.ndarray):
-        return _normal_of_each_level()[levels.view(np.uint16)]
-    return 2**0.5 * jax.lax.erf_inv((levels.astype(jnp.float32) + 0.5) / 2**15)
-
-
 @cache
-def _normal_of_each_level() -> np.ndarray:
+def _constant_table() -> np.ndarray:
     """From XLA, since no other inverse of erf rounds in the same way."""
     with jax.ensure_compile_time_eval():
-        return np.asarray(jax.jit(_as_normal)(np.arange(2**16, dtype=np.uint16).view(np.int16)))
+        return np.asarray(jax.jit(computed)(np.arange(2**16, dtype=np.uint16).view(np.int16)))
 
 
 def _threefry(key: Array, first: Any, second: Any) -> Any:

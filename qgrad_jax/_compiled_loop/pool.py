@@ -9,7 +9,7 @@ import numpy as np
 
 from qgrad_jax._arrays import draws
 from qgrad_jax._arrays.backends import select
-from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.draws import Noise, Quantile
 from qgrad_jax._compiled_loop.iteration import iterate
 from qgrad_jax._probing.chunks import on_cpu
 from qgrad_jax._probing.program import Data, Program
@@ -66,12 +66,13 @@ def _in_lanes(
     """
     size, block = len(pool.outcome.nit), _block_length(pool)
     # On a CPU, looking normals up is twice as quick as inverting erf for each.
-    table = draws.table_of_normals() if on_cpu() else None
+    table = draws.table_of_normals()
+    quantile = partial(draws.looked_up, table=table) if on_cpu() else draws.computed
 
     def sweep(pool: Run) -> Run:
         begin = jnp.min(jnp.where(_is_due(pool, until), pool.outcome.nit, until)) // block * block
         end = begin + jnp.minimum(block, until - begin)
-        run_block = partial(_block_in_lanes, program, table, limits=limits, end=end, data=data)
+        run_block = partial(_block_in_lanes, program, quantile, limits=limits, end=end, data=data)
         if lanes == size:
             return run_block(pool)
         enlisted = (pool.outcome.status == Status.RUNNING.value) | (pool.outcome.nit > begin)
@@ -92,9 +93,9 @@ def _in_lanes(
 
 
 def _block_in_lanes(
-    program: Program, table: Any, batch: Run, limits: Limits, end: jax.Array, data: Data
+    program: Program, quantile: Quantile, batch: Run, limits: Limits, end: jax.Array, data: Data
 ) -> Run:
-    noise = _block_of_noise(batch, table)
+    noise = _block_of_noise(batch, quantile)
 
     def step_if_due(run: Run, noise: Noise) -> Run:
         due, bare = _is_due(run, end), runs.with_history(run, None)
@@ -119,13 +120,13 @@ def _block_length(run: Run) -> int:
     return max(1, min(_MAX_BLOCK, _DRAWS_PER_BLOCK // size))
 
 
-def _block_of_noise(run: Run, table: Any = None) -> Noise:
+def _block_of_noise(run: Run, quantile: Quantile = draws.computed) -> Noise:
     """A row for each iteration, of one run or of a batch. Float32 holds the draws exactly."""
     nit = run.outcome.nit
     shape = _block_length(run), *nit.shape
     iterations = nit[None] + jax.lax.broadcasted_iota(nit.dtype, shape, 0)
     keys = run.key[None, ..., None, :]
-    return draws.noise(keys, iterations, run.setup.traits.draws, np.float32, table)
+    return draws.noise(keys, iterations, run.setup.traits.draws, np.float32, quantile)
 
 
 def _row(noise: Noise, index: jax.Array, run: Run) -> Noise:

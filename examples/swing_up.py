@@ -32,10 +32,12 @@ def cost(layers: Layers, keys: jax.Array) -> jax.Array:
     return -jax.vmap(episode)(keys).mean()
 
 
-def main(width: int = 32, max_evals: int = 20_000, path: str = "swing_up.png") -> tuple[float, ...]:
+def main(
+    width: int = 32, max_evals: int = 20_000, seed: int = 0, path: str = "swing_up.png"
+) -> tuple[float, ...]:
     zeros = [(jnp.zeros(shape), jnp.zeros(shape[1])) for shape in pairwise((3, width, width, 1))]
     training, unseen = jnp.split(jax.random.split(jax.random.key(0), 108), [8])
-    result = qg.minimize(cost, zeros, args=(training,), max_evals=max_evals, history=True)
+    result = qg.minimize(cost, zeros, args=(training,), max_evals=max_evals, key=seed, history=True)
 
     ax = plots.convergence(result)
     ax.set(xscale="linear", yscale="linear", ylabel="cost of an episode", title="Pendulum-v1")

@@ -9,6 +9,7 @@ import sys
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 import optax
 import pytest
 from helpers import ROOT, free_address
@@ -69,7 +70,6 @@ def test_the_reference_lists_every_public_name():
         ),
         ("lennard_jones", {"atoms": 4, "runs": 1, "max_evals": 3000}, lambda e: abs(e + 6) < 1e-6),
         ("controller", {"seconds": 100, "max_evals": 300}, lambda costs: costs[1] < 0.7 * costs[0]),
-        ("swing_up", {"width": 8, "max_evals": 2500}, lambda costs: costs[1] < 0.8 * costs[0]),
         ("optax_network", {"steps": 60}, lambda errors: errors[1] < 0.7 * errors[0]),
         ("many_fits", {"curves": 30}, lambda share: share == 1),
         (
@@ -85,8 +85,17 @@ def test_the_reference_lists_every_public_name():
     ],
 )
 def test_example(name, size, holds, monkeypatch, tmp_path):
-    if name == "swing_up":
-        pytest.importorskip("gymnax")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     assert holds(importlib.import_module(name).main(**size))
+
+
+def test_swing_up_example(monkeypatch, tmp_path):
+    """On so small a budget, two seeds in five stay near a constant torque; hence the mean."""
+    pytest.importorskip("gymnax")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    main = importlib.import_module("swing_up").main
+    before, after = np.mean([main(width=8, max_evals=2500, seed=seed) for seed in range(16)], 0)
+    plt.close("all")
+    assert after < 0.8 * before

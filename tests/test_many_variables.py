@@ -67,6 +67,18 @@ def test_it_leaves_a_network_of_zeros(width, layers):
     assert qg.minimize(loss, zeros, host=True, max_evals=8000).fun < 0.1 * loss(zeros)
 
 
+@pytest.mark.parametrize("rounding", [0, 4e-16])
+@pytest.mark.parametrize(("idle", "next_request"), [(95, 65), (50, 1)])
+def test_a_blind_descent_gives_way_at_once_on_a_small_budget(idle, next_request, rounding):
+    optimizer = qg.Optimizer(np.ones(100), max_evals=2000)
+    points = []
+    while len(points) < 200:
+        points = optimizer.ask()
+        values = abs(points[:, idle:] - 3).sum(axis=1) ** 1.5
+        optimizer.tell(values * (1 + rounding * (len(points) > 1)))
+    assert next_request - 1 <= len(optimizer.ask()) <= next_request
+
+
 @pytest.mark.parametrize("box", [{}, {"lower": -5, "upper": 4}, {"lower": -1}])
 def test_a_quadratic_is_left_to_the_descent(box):
     def ellipsoid(x):

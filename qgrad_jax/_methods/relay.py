@@ -9,7 +9,7 @@ from qgrad_jax._arrays.backends import backend_of, cond, select, switch
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array, Scalar
 from qgrad_jax._methods import launches
-from qgrad_jax._methods.phases.descent import within_budget
+from qgrad_jax._methods.phases.descent import is_blind, within_budget
 from qgrad_jax._methods.phases.phase import Launch, Phase, Report
 from qgrad_jax._methods.protocol import Start
 from qgrad_jax._methods.region import Region
@@ -109,6 +109,8 @@ def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedSta
     x = select(probed, report.x, state.x)  # A trial of a line search is not yet a move.
     ledger = state.ledger._replace(spent=state.ledger.spent + asked)
     if (timetable := state.timetable) is not None:
+        blind = is_blind(state.phases[0], region, answer)
+        timetable = timetable.hurried(blind, state.schedule.planned_request(len(x)))
         timetable, report = timetable.after(asked, report, descending=state.active == 0)
     return state._replace(x=x, phases=phases, ledger=ledger, timetable=timetable), report
 

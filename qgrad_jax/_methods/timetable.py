@@ -44,6 +44,12 @@ class Timetable(NamedTuple):
     def is_overdue(self) -> Array:
         return self.spent >= self.deadline
 
+    def hurried(self, blind: Array, request: int) -> Self:
+        """With the planner next, if only a descent was in view and its first probes are `blind`."""
+        unplanned = (self.spent == 0) & (self.deadline > self.budget)
+        urgent = unplanned & blind & (self.budget >= _FEWEST_REQUESTS * request)
+        return self._replace(deadline=select(urgent, 0 * self.deadline, self.deadline))
+
     def after(self, asked: Array, report: Report, descending: Array) -> tuple[Self, Report]:
         """Count a request, and cut its phase short if that must give way."""
         later = self._replace(spent=self.spent + asked)

@@ -46,6 +46,9 @@ _ZOOM_WHILE_LOST = 2 * differences.BLIND_RESCALE
 # In roundings of the value: a real gain, a predicted gain worth trying for, and a usable curvature.
 _LEAST_GAIN, _LEAST_PREDICTED_GAIN, _LEAST_CURVATURE = 4, 100, 300
 
+_BLIND_SHARE, _ROUNDINGS_IN_A_TIE = 0.9, 16
+"""If more of its probes change nothing, as in a network of zeros, a descent only creeps."""
+
 # When to give up.
 _MAX_FAILURES, _FAILURES_KEPT = 6, 0.8
 """Failed line searches, of which this share is kept after each success."""
@@ -88,6 +91,15 @@ def within_budget(start: Start) -> Array:
     affordable = budget - xp.minimum(_TRIALS_RESERVED, (budget + 1) // 3)
     index = xp.arange(2 * n + 1, dtype=budget.dtype)
     return (index > 0) & (index <= xp.where(affordable >= 2 * n, 2 * n, xp.minimum(affordable, n)))
+
+
+def is_blind(state: DescentState, region: Region, answer: Answer) -> Array:
+    """Whether nearly all probes tie with the centre, which another kernel may have rounded."""
+    dtype, rounding = state.value.dtype, region.value_eps * abs(state.value)
+    tiny = float(backend_of(state.x).finfo(dtype).tiny)
+    # Strictly less, so that no infinite value is a tie.
+    ties = abs(answer.values - state.value) < _ROUNDINGS_IN_A_TIE * rounding + tiny
+    return ties.sum(dtype=dtype) > _BLIND_SHARE * answer.request.wanted.sum(dtype=dtype)
 
 
 class Descent(Phase):

@@ -65,10 +65,8 @@ def timing(title: str) -> list[str]:
     task = TASKS[title]._replace(budget=int(_TIMED_SHARE_OF_BUDGET * TASKS[title].budget))
     contenders = {"Auto": partial(ours, task, 0)}
     contenders |= {peer: partial(theirs, peer, task, 0.3, 0) for peer in PEERS}
-    return [
-        title,
-        *(f"{t.warm / task.budget * 1e6:.0f}" for t in side_by_side(contenders).values()),
-    ]
+    times = [t.warm / task.budget * 1e6 for t in side_by_side(contenders, repeats=7).values()]
+    return [title, *map(_figure, times), f"{times[0] / min(times[1:]):.2f}"]
 
 
 @click.command()
@@ -84,7 +82,7 @@ def main(parts: tuple[str, ...]) -> None:
         show("Median cost (its range; a peer's step size)", headers, [*map(quality, TASKS)])
     if "time" in (parts or PARTS):
         rows = [timing(title) for title in TASKS if "zeros" not in title]
-        show("Microseconds for each evaluation, warm", ["", "Auto", *PEERS], rows)
+        show("Microseconds for each evaluation, warm", ["", "Auto", *PEERS, "Auto / best"], rows)
 
 
 if __name__ == "__main__":

@@ -135,6 +135,18 @@ def test_hashes_are_equal_just_where_points_are(seed, n, dtype):
     )
 
 
+@pytest.mark.parametrize("last_wanted", [40, 41, 400])
+def test_only_the_first_of_equal_points_is_due(last_wanted):
+    random = np.random.default_rng(0)
+    points = np.r_[random.integers(1, 6, (40, 2)), random.integers(6, 20, (360, 2))].astype(float)
+    wanted = (np.arange(400) < last_wanted) & ((random.random(400) < 0.8) | (np.arange(400) == 40))
+    known = known_points.with_only(np.zeros(2), np.zeros(1))
+    recall = jax.jit(known_points.recall, static_argnames="leading")
+    due = recall(known, known_points.hashes_of(Request(points)), wanted, leading=40).due
+    firsts = np.flatnonzero(wanted)[np.unique(points[wanted], axis=0, return_index=True)[1]]
+    assert_array_equal(np.flatnonzero(due), np.sort(firsts))
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("bounds", [(0, 1), (-1, 1), (0, 2), (-2, 2), (-5, 5), (1, 2)])
 def test_the_corners_of_a_box_have_different_hashes(bounds, dtype):

@@ -69,7 +69,8 @@ def _exchange(
         due = jnp.ones(request.size, bool)
     wanted = due
     if known is not None:
-        recalled = known_points.recall(known, known_points.hashes_of(request), due)
+        hashes = known_points.hashes_of(request)
+        recalled = known_points.recall(known, hashes, due, leading=request.point_count)
         due = recalled.due
     cost, complete = request.size if due is None else due.sum(dtype=outcome.nfev.dtype), True
     if budget is not None:

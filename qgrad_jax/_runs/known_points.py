@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, select, with_rows
+from qgrad_jax._arrays.backends import backend_of, cond, select, with_rows
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.request import Request
 
 _ROW_BITS = 11
 _LONGEST_FREE_STREAK = 200
 """After this many requests with no new point, known ones are paid for, so that the budget ends."""
+_QUICKLY_SORTED = 256
+"""Skipping fewer slots is not worth the compilation of a second sort."""
 _GOLDEN = 0x9E3779B97F4A7C15
 """2^64 over the golden ratio, whose multiples set the axes apart. Its upper half is odd too."""
 _FINALIZERS = {
@@ -70,16 +72,20 @@ def hashes_of(request: Request) -> Array:
     return parts[0] if len(parts) == 1 else backend_of(parts[0]).concatenate(parts)
 
 
-def recall(known: KnownPoints, hashes: Array, wanted: Array) -> Recall:
+def recall(known: KnownPoints, hashes: Array, wanted: Array, leading: int = 0) -> Recall:
+    """It is quicker if told that often no slot is wanted beyond the `leading` ones."""
     xp, rows = backend_of(hashes), _rows(hashes)
     found = (known.hashes[rows] == hashes).all(axis=1)
     stored = xp.where(found[:, None], known.evaluations[rows], np.nan)
-    slots = twin = xp.arange(len(hashes), dtype=np.int32)
-    if len(hashes) > 1:
-        leading = xp.where(wanted, hashes[:, 0], 0)
-        order = xp.argsort(leading, stable=True).astype(np.int32)
-        twin = order[xp.searchsorted(leading[order], leading)]
-        twin = xp.where(wanted[twin] & (hashes[twin] == hashes).all(axis=1), twin, slots)
+    slots = xp.arange(len(hashes), dtype=np.int32)
+    if 0 < leading < len(hashes) - _QUICKLY_SORTED:
+        twin = cond(
+            wanted[leading:].any(),
+            lambda: _twins(hashes, wanted),
+            lambda: xp.concatenate([_twins(hashes[:leading], wanted[:leading]), slots[leading:]]),
+        )
+    else:
+        twin = _twins(hashes, wanted)
     new = wanted & xp.isnan(stored[:, 0]) & (twin == slots)
     due = select((known.free_streak < _LONGEST_FREE_STREAK) | new.any(), new, wanted)
     return Recall(hashes, new, due, stored, twin)
@@ -100,6 +106,17 @@ def remember(
     table = with_rows(table, _rows(recalled.hashes), rows, recalled.new & complete)
     streak = select(recalled.new.any(), np.int32(0), known.free_streak + 1)
     return KnownPoints(table[0], table[1], select(complete, streak, known.free_streak))
+
+
+def _twins(hashes: Array, wanted: Array) -> Array:
+    xp = backend_of(hashes)
+    slots = xp.arange(len(hashes), dtype=np.int32)
+    if len(hashes) <= 1:
+        return slots
+    keys = xp.where(wanted, hashes[:, 0], 0)
+    order = xp.argsort(keys, stable=True).astype(np.int32)
+    twin = order[xp.searchsorted(keys[order], keys)]
+    return xp.where(wanted[twin] & (hashes[twin] == hashes).all(axis=1), twin, slots)
 
 
 def _terms(coordinates: Array, axes: np.ndarray) -> Array:

@@ -44,8 +44,8 @@ def train(
 
 
 def main(steps: int = 500) -> tuple[float, float]:
-    estimate = qg.replace_with_q_gradient(0.05, key=0, directions=32)
-    trained = train(start(0), estimate, 0.02, jax.random.split(jax.random.key(3), steps))
+    estimate = qg.replace_with_q_gradient(0.6, key=0, directions=32)
+    trained = train(start(0), estimate, 0.08, jax.random.split(jax.random.key(3), steps))
     before, after = unseen_error_rate(start(0)), unseen_error_rate(trained)
     print(f"error on unseen data {before:.0%} -> {after:.0%}, in {64 * steps:,} evaluations")
     return before, after

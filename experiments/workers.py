@@ -10,47 +10,59 @@ from dask.distributed import Client
 import qgrad_jax as qg
 from experiments.common import describe_machine, show
 
-WORKERS, N, SECONDS, TARGET = 64, 10, 0.05, 1e-3
+WORKERS, N, TARGET = 64, 10, 1e-3
+SHORT_SLEEP, LONG_SLEEP = 0.05, 0.5
+BATCHES = (None, WORKERS)
 SEEDS = range(101, 106)
 
 
-def simulate(x: np.ndarray, optimum: np.ndarray) -> float:
+def simulate(x: np.ndarray, optimum: np.ndarray, sleep: float) -> float:
     """Ackley's function."""
-    time.sleep(SECONDS)
+    time.sleep(sleep)
     radius, ripple = np.mean((x - optimum) ** 2) ** 0.5, np.mean(np.cos(2 * np.pi * (x - optimum)))
     return 20 + np.e - 20 * np.exp(-0.2 * radius) - np.exp(ripple)
 
 
-def row(title: str, executor: Executor, batch: int | None) -> list[str]:
+def row(title: str, executor: Executor, sleep: float, batch: int | None) -> list[str]:
     times, counts, reached = [], [], 0
     for seed in SEEDS:
         optimum, began = np.random.default_rng(seed).uniform(-20, 20, N), time.perf_counter()
         options = {"lower": np.full(N, -30.0), "upper": 30, "target": TARGET, "progress": False}
         result = qg.minimize(
-            simulate, args=(optimum,), key=seed, executor=executor, batch=batch, **options
+            simulate, args=(optimum, sleep), key=seed, executor=executor, batch=batch, **options
         )
         times.append(time.perf_counter() - began)
         reached += bool(result.fun <= TARGET)
         counts.append(int(result.nfev))
     return [
         title,
+        str(sleep),
         str(batch),
         f"{reached} of {len(SEEDS)}",
         f"{statistics.median(times):.1f} ({min(times):.1f} to {max(times):.1f})",
         f"{statistics.median(counts):,}",
-        f"{sum(counts) * SECONDS / (WORKERS * sum(times)):.0%}",
+        f"{sum(counts) * sleep / (WORKERS * sum(times)):.0%}",
     ]
 
 
 def main() -> None:
     print(describe_machine())
     with ThreadPoolExecutor(WORKERS) as pool:
-        rows = [row("64 threads", pool, batch) for batch in (None, WORKERS)]
+        rows = [row("64 threads", pool, SHORT_SLEEP, batch) for batch in BATCHES]
     cluster = {"n_workers": 2, "threads_per_worker": WORKERS // 2}
     with Client(**cluster, dashboard_address="127.0.0.1:0") as client:
         executor = client.get_executor(pure=False)
-        rows += [row("Dask, 2 x 32 threads", executor, batch) for batch in (None, WORKERS)]
-    headers = ["", "`batch`", "reached", "seconds (range)", "evaluations", "workers busy"]
+        for sleep in (SHORT_SLEEP, LONG_SLEEP):
+            rows += [row("Dask, 2 x 32 threads", executor, sleep, batch) for batch in BATCHES]
+    headers = [
+        "",
+        "sleep, s",
+        "`batch`",
+        "reached",
+        "seconds (range)",
+        "evaluations",
+        "workers busy",
+    ]
     show("Medians", headers, rows)
 
 

@@ -127,6 +127,19 @@ def test_vmap_over_a_sharded_batch():
         assert_allclose(slopes(jax.device_put(values, jax.P("d"))), 2 * (values - X0) - 1)
 
 
+@pytest.mark.parametrize("options", [{}, {"two_sided": True}, {"directions": 4}])
+def test_vmap_over_sharded_keys(options):
+    def estimate(key):
+        slopes = qg.replace_with_q_gradient(0.1, key, value_fn=bowl, **options)
+        return slopes.update(X0, slopes.init(X0), X0)[0]
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    expected = jax.vmap(estimate)(keys)
+    with jax.set_mesh(jax.make_mesh((3,), ("d",), (jax.sharding.AxisType.Explicit,))):
+        found = jax.jit(jax.vmap(estimate))(jax.device_put(keys, jax.P("d")))
+    assert_allclose(found, expected)
+
+
 def test_mutable_arrays():
     outside = jax.new_ref(jnp.ones(3))
 

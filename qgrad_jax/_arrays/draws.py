@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax._arrays.backends import backend_of
+from qgrad_jax._arrays.sharding import explicit_sharding
 from qgrad_jax._arrays.types import Array, Key
 
 _GENERATOR = "threefry2x32"
@@ -84,7 +85,8 @@ def looked_up(levels: Array, table: Any = None) -> Array:
     table = _constant_table() if table is None else table
     if isinstance(levels, np.ndarray):
         return table[levels.view(np.uint16)]
-    return jnp.asarray(table).at[levels.astype(jnp.uint32) % 2**16].get(mode="promise_in_bounds")
+    entries = jnp.asarray(table).at[levels.astype(jnp.uint32) % 2**16]
+    return entries.get(mode="promise_in_bounds", out_sharding=explicit_sharding(levels))
 
 
 def uniforms(key: Array, iteration: Any, count: int, dtype: Any) -> Array:

@@ -18,6 +18,13 @@ def shardings_of(tree: Any) -> tuple[Any, ...]:
     return tuple(kind.sharding if kind is not None and is_split(kind) else None for kind in kinds)
 
 
+def explicit_sharding(leaf: Any) -> Any:
+    """None with no such mesh. A `vmap` may hide a split axis, so a gather must always be told."""
+    return (
+        jax.typeof(leaf).sharding.spec if jax.sharding.get_abstract_mesh().explicit_axes else None
+    )
+
+
 def of_type(leaf: Any, kind: Any) -> Any:
     return jax.sharding.reshard(leaf, kind.sharding) if is_split(kind) else leaf
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from qgrad_jax._arrays import draws
 from qgrad_jax._arrays.layout import Layout
-from qgrad_jax._arrays.sharding import sharded_like
+from qgrad_jax._arrays.sharding import on_the_mesh, sharded_like
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import unit_vector
 from qgrad_jax._calculus.directions import Directions, level_of, rises
@@ -51,7 +51,7 @@ def estimate(
     With no `typical_size`, offsets may be as short as the floats allow, as in `QGradient`.
     """
     layout, two_sided = program.layout, estimator.two_sided
-    x = layout.flatten(tree, program.dtype)
+    x, data = on_the_mesh((layout.flatten(tree, program.dtype), data))
     sigma, lift = jnp.asarray(sigma, x.dtype), lift.astype(x.dtype)
     if estimator.directions is None:
         value = program.value(x, data)

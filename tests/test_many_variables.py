@@ -79,6 +79,24 @@ def test_a_blind_descent_gives_way_at_once_on_a_small_budget(idle, next_request,
     assert next_request - 1 <= len(optimizer.ask()) <= next_request
 
 
+@pytest.mark.parametrize("budget", [1200, 9000])
+def test_a_batch_does_not_keep_a_network_of_zeros_from_the_directions(budget):
+    inputs = np.random.default_rng(0).normal(size=(30, 6))
+    targets = np.tanh(inputs[:, 0] - inputs[:, 1])
+
+    def loss(weights):
+        hidden = np.tanh(inputs @ weights[:, :120].reshape(-1, 6, 20))
+        return ((np.einsum("bsh,bh->bs", hidden, weights[:, 120:]) - targets) ** 2).mean(axis=1)
+
+    def median(**options):
+        options |= {"lower": -1, "upper": 2}
+        return np.median(
+            [search(loss, np.zeros(140), budget, key=k, **options).fun for k in range(5)]
+        )
+
+    assert median(batch=48) < 5 * median()
+
+
 @pytest.mark.parametrize("box", [{}, {"lower": -5, "upper": 4}, {"lower": -1}])
 def test_a_quadratic_is_left_to_the_descent(box):
     def ellipsoid(x):
@@ -105,6 +123,17 @@ def test_a_smooth_separable_objective_is_left_to_the_descent():
 def test_a_start_in_a_corner_is_no_worse_than_one_just_inside():
     corner, inside = (search(kinked, np.full(N, x), 20 * N, lower=-3, upper=3) for x in (-3, -2.5))
     assert corner.fun < 2 * inside.fun
+
+
+def test_variables_settle_on_their_bounds():
+    """Nine in ten belong there."""
+    random = np.random.default_rng(0)
+    matrix, sparse = random.normal(size=(100, 150)), 1.0 * (random.random(100) < 0.1)
+
+    def misfit(x):
+        return abs((x - sparse) @ matrix).sum(axis=-1)
+
+    assert search(misfit, np.zeros(100), 30_000, lower=0).fun < 0.01 * misfit(0)
 
 
 @pytest.mark.parametrize(("n", "budget", "left"), [(51, 350, 1), (150, 350, 1), (150, 100, 75)])
@@ -134,6 +163,12 @@ def test_a_stuck_descent_is_followed_by_probes_wide_enough_to_leave_its_basin():
         return -np.exp(-100 * near) - 2 * np.maximum(1 - far, 0)
 
     assert (search(two_basins, np.ones(100), 15_000, runs=6).runs.fun < -1.5).all()
+
+
+def test_wide_probes_may_cool_before_they_beat_a_stuck_descent():
+    box = {"lower": np.full(100, -5.0), "upper": 5}
+    descents = search(rugged, None, 30_000, method=qg.QCG(), **box)
+    assert (search(rugged, None, 30_000, runs=3, **box).runs.fun < descents.fun / 2).all()
 
 
 def test_cheap_probes_leave_no_wide_request_in_the_program():

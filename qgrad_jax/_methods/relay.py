@@ -109,7 +109,8 @@ def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedSta
     x = select(probed, report.x, state.x)  # A trial of a line search is not yet a move.
     ledger = state.ledger._replace(spent=state.ledger.spent + asked)
     if (timetable := state.timetable) is not None:
-        blind = is_blind(state.phases[0], region, answer)
+        # Of all launches, only that from `x0` knows the value with which its first probes tie.
+        blind = (state.ledger.spent == 0) & is_blind(state.phases[0], region, answer)
         timetable = timetable.hurried(blind, state.schedule.planned_request(len(x)))
         timetable, report = timetable.after(asked, report, descending=state.active == 0)
     return state._replace(x=x, phases=phases, ledger=ledger, timetable=timetable), report
@@ -127,7 +128,7 @@ def _relaunch(
     if state.timetable is not None:
         unscanned = (ledger.launches[SCAN] == 0) & (state.timetable.deadline > 0)
         urgent = select(unscanned, np.int32(SCAN), np.int32(PLANNER))
-        strategy = select(state.timetable.is_overdue, urgent, ledger.strategy)
+        strategy = select(state.timetable.is_planners_turn, urgent, ledger.strategy)
         ledger = ledger._replace(strategy=strategy)
     fresh = launches.of_strategy(schedule, ledger, region, answer.best_x, noise)
     launch, active, ledger, record = select(

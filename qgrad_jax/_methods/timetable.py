@@ -44,9 +44,14 @@ class Timetable(NamedTuple):
     def is_overdue(self) -> Array:
         return self.spent >= self.deadline
 
+    @property
+    def is_planners_turn(self) -> Array:
+        """In a team it may seem to have had one, from a member that gets no room in the rounds."""
+        return self.is_overdue | (self.stuck & (self.deadline <= self.budget))
+
     def hurried(self, blind: Array, request: int) -> Self:
         """With the planner next, if only a descent was in view and its first probes are `blind`."""
-        unplanned = (self.spent == 0) & (self.deadline > self.budget)
+        unplanned = self.deadline > self.budget
         urgent = unplanned & blind & (self.budget >= _FEWEST_REQUESTS * request)
         return self._replace(deadline=select(urgent, 0 * self.deadline, self.deadline))
 

@@ -5,7 +5,8 @@ while the same probes would saturate a network that is to fit data.
 
 They narrow until one gains less than the winner so far. But where a descent is stuck, short trials
 would favour narrow probes, which only polish its poor minimum. So there they are long enough to
-reach another basin, and a loser is followed by another try at the first distance.
+reach another basin, and a loser is followed by another try at the first distance. If the first
+gains nothing, it goes on: under ripples it may win only once it has cooled.
 """
 
 from typing import NamedTuple
@@ -58,7 +59,7 @@ def follow(
     wins = gain >= _HANDICAP * trials.winning_gain
     winner, winning_gain = select(wins, (now, gain), (trials.winner, trials.winning_gain))
     narrowing = select(stuck, wins, gain >= trials.winning_gain)
-    again = (narrowing | stuck) & (trials.left > 1)
+    again = select(stuck, winning_gain > 0, narrowing) & (trials.left > 1)
     ended = trials._replace(
         left=select(again, trials.left - 1, 0 * trials.left),
         age=0 * trials.age,

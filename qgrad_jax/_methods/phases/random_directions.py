@@ -20,7 +20,7 @@ from qgrad_jax._calculus.directions import Directions, level_of, rises
 from qgrad_jax._methods.phases import direction_trials, trend
 from qgrad_jax._methods.phases.direction_survey import NARROWING, survey, wildness, with_twins
 from qgrad_jax._methods.phases.direction_trials import Place, Trials
-from qgrad_jax._methods.phases.phase import Launch, Phase, Report, around, center_and_sides, slots
+from qgrad_jax._methods.phases.phase import Launch, Phase, Report, around, center_and_sides
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 
@@ -65,6 +65,7 @@ _ALIKE_LOG_VARIANCE = 3.0
 
 class DirectionsState(NamedTuple):
     x: Array
+    """Unfolded once it is taking steps, so that variables can settle on a bound."""
     scale: Array
     distance: Array
     step_length: Array
@@ -141,15 +142,15 @@ class RandomDirections(Phase):
             if region.bounded:  # A probe clipped on one side alone would bend any objective.
                 room = xp.minimum(state.x - region.lower, region.upper - state.x)[None]
                 far = clip(far, -room, room)
-            return xp.concatenate([far, far / NARROWING])
+            return around(state.x, xp.concatenate([far, far / NARROWING]))
 
         def with_the_last_step() -> Array:
             first = (np.arange(self.count) == 0)[:, None] & (state.progress > 0)
             rows = xp.where(first, state.last_step[None], directions.rows(0, self.count))
-            return _stretched(rows, state.paths) * lengths
+            return region.fold(around(state.x, _stretched(rows, state.paths) * lengths))
 
-        offsets = cond(state.surveys_left > 0, at_two_distances, with_the_last_step)
-        return state, Request(around(state.x, offsets), wanted=slots(offsets))
+        points = cond(state.surveys_left > 0, at_two_distances, with_the_last_step)
+        return state, Request(points, wanted=xp.ones(len(points), bool))
 
     def tell(
         self, state: DirectionsState, region: Region, answer: Answer, record: Array
@@ -157,14 +158,15 @@ class RandomDirections(Phase):
         center, surveying = answer.values[0], state.surveys_left > 0
         state, done = cond(
             surveying,
-            lambda: _surveyed(state, answer),
+            lambda: _surveyed(state, region, answer),
             lambda: self._stepped(state, region, answer),
         )
         lowest, highest = answer.values.min(), answer.values.max()
         flat = highest - lowest <= _LEAST_HEIGHT * region.value_eps * abs(lowest)
         done |= flat
         declined = surveying & done
-        return state, Report(state.x, done, polish=declined | (center < record), widely=declined)
+        x = select(state.surveys_left > 0, state.x, region.fold(state.x))
+        return state, Report(x, done, polish=declined | (center < record), widely=declined)
 
     def _stepped(
         self, state: DirectionsState, region: Region, answer: Answer
@@ -196,7 +198,7 @@ class RandomDirections(Phase):
         kept, added = (1 - rates).astype(dtype), np.sqrt(rates * (2 - rates)).astype(dtype)
         x = state.x + length * state.scale * _stretched(step[None], state.paths)[0]
         # Where opposite probes tie, as at a saddle, there is no slope, but one may be lower.
-        x = region.clip(select(weights.any(), x, answer.request.points[answer.values.argmin()]))
+        x = select(weights.any(), x, region.unfold(answer.request.points[answer.values.argmin()]))
 
         lowest = xp.minimum(center, sides.min())
         trials, place, jumped = direction_trials.follow(
@@ -226,7 +228,9 @@ class RandomDirections(Phase):
         return state, stalled | ~resolved | ~xp.isfinite(x).all()
 
 
-def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, Array]:
+def _surveyed(
+    state: DirectionsState, region: Region, answer: Answer
+) -> tuple[DirectionsState, Array]:
     """Narrow the probes, or settle on them. Also says whether a descent would do better."""
     xp, (center, sides) = backend_of(state.x), center_and_sides(answer.values)
     seen, best = survey(center, sides), answer.values.argmin()
@@ -243,14 +247,17 @@ def _surveyed(state: DirectionsState, answer: Answer) -> tuple[DirectionsState, 
     first_step = wild * _FIRST_STEP + (1 - wild) * xp.minimum(seen.newton_step, _FIRST_STEP)
     widest = state.surveys_left == _MAX_SURVEYS
     last_chance = state.surveys_left <= _MAX_SURVEYS - _MAX_NARROWINGS_FOR_FAILURES
+    x = select(escapes, answer.request.points[best], state.x)
     state = state._replace(
-        x=select(escapes, answer.request.points[best], state.x),
+        x=select(settled, region.unfold(x), x),
         distance=distance,
         step_length=distance * first_step,
         surveys_left=select(settled, 0 * state.surveys_left, state.surveys_left - 1),
         was_saturated=seen.saturated & xp.isfinite(sides).all(),
         wildness=wild,
-        trials=direction_trials.start(Place(state.x, distance), center, wild > 0, state.stuck),
+        trials=direction_trials.start(
+            Place(region.unfold(state.x), distance), center, wild > 0, state.stuck
+        ),
     )
     # Beside a wall of failures, nearly every direction crosses it, but nearly no axis does.
     walled_in = ~(center < np.inf) | (~usable & last_chance)

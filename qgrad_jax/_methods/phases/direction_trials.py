@@ -6,7 +6,8 @@ while the same probes would saturate a network that is to fit data.
 They narrow until one gains less than the winner so far. But where a descent is stuck, short trials
 would favour narrow probes, which only polish its poor minimum. So there they are long enough to
 reach another basin, and a loser is followed by another try at the first distance. If the first
-gains nothing, it goes on: under ripples it may win only once it has cooled.
+gains nothing, short narrower ones follow, and it goes on if they gain nothing either: under ripples
+it may win only once it has cooled.
 """
 
 from typing import NamedTuple
@@ -53,13 +54,15 @@ def follow(
     """Take in a request. Returns where to go on, and whether that is a jump."""
     xp, (origin, widest) = backend_of(lowest), trials.origin
     trials = trials._replace(age=trials.age + 1, lowest=xp.minimum(trials.lowest, lowest))
-    share = choose(stuck, _LONG_SHARE_OF_HORIZON, _SHORT_SHARE_OF_HORIZON)
+    share = choose(
+        stuck & (trials.winning_gain != 0), _LONG_SHARE_OF_HORIZON, _SHORT_SHARE_OF_HORIZON
+    )
     over = (trials.left > 0) & (trials.age >= xp.maximum(share * horizon, _FEWEST_REQUESTS))
     gain = trials.origin_value - trials.lowest
-    wins = gain >= _HANDICAP * trials.winning_gain
+    wins = gain > _HANDICAP * trials.winning_gain
     winner, winning_gain = select(wins, (now, gain), (trials.winner, trials.winning_gain))
-    narrowing = select(stuck, wins, gain >= trials.winning_gain)
-    again = select(stuck, winning_gain > 0, narrowing) & (trials.left > 1)
+    narrowing = select(stuck & (winning_gain > 0), wins, gain >= trials.winning_gain)
+    again = (narrowing | stuck) & (trials.left > 1)
     ended = trials._replace(
         left=select(again, trials.left - 1, 0 * trials.left),
         age=0 * trials.age,

@@ -127,7 +127,7 @@ def test_vmap_over_a_sharded_batch():
         assert_allclose(slopes(jax.device_put(values, jax.P("d"))), 2 * (values - X0) - 1)
 
 
-@pytest.mark.parametrize("options", [{}, {"two_sided": True}, {"directions": 4}])
+@pytest.mark.parametrize("options", [{}, {"two_sided": True}, {"directions": 4}, {"max_probes": 2}])
 def test_vmap_over_sharded_keys(options):
     def estimate(key):
         slopes = qg.replace_with_q_gradient(0.1, key, value_fn=bowl, **options)

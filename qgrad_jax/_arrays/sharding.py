@@ -19,7 +19,10 @@ def shardings_of(tree: Any) -> tuple[Any, ...]:
 
 
 def explicit_sharding(leaf: Any) -> Any:
-    """None with no such mesh. A `vmap` may hide a split axis, so a gather must always be told."""
+    """The `out_sharding` for indexing with `leaf`; None unless a mesh with explicit axes is set.
+
+    It is needed even if `leaf` looks whole, since a `vmap` may hide a split axis.
+    """
     return (
         jax.typeof(leaf).sharding.spec if jax.sharding.get_abstract_mesh().explicit_axes else None
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from qgrad_jax._arrays import draws
 from qgrad_jax._arrays.layout import Layout
-from qgrad_jax._arrays.sharding import on_the_mesh, sharded_like
+from qgrad_jax._arrays.sharding import explicit_sharding, on_the_mesh, sharded_like
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import unit_vector
 from qgrad_jax._calculus.directions import Directions, level_of, rises
@@ -108,9 +108,13 @@ def _along_axes(
         values = program.probe(x, positions, data)
         return finite_slopes(x, value, positions, values), values
     chosen, weights = _one_from_each_stratum(draws.typed_key(key), len(x), estimator.coordinates)
-    values = program.probe_some(x, chosen, positions[:, chosen], data)
-    some = finite_slopes(x[chosen], value, positions[:, chosen], values)
-    return jnp.zeros_like(x).at[chosen].set(some * weights.astype(x.dtype)), values
+    sharding = explicit_sharding(chosen)
+    centers, positions = (
+        jnp.asarray(whole).at[..., chosen].get(out_sharding=sharding) for whole in (x, positions)
+    )
+    values = program.probe_some(x, chosen, positions, data)
+    some = finite_slopes(centers, value, positions, values) * weights.astype(x.dtype)
+    return jnp.zeros_like(x).at[chosen].set(some, out_sharding=sharding), values
 
 
 def _along_directions(

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import qgrad_jax as qg
+from qgrad_jax._methods.phases import direction_trials
 
 N = 210
 
@@ -49,9 +50,11 @@ def test_it_converges_at_rotated_kinks(batch):
     assert search(kinked, np.ones(N), 60_000, batch=batch).fun < 1e-2
 
 
-@pytest.mark.parametrize("width", [8, 100])
+@pytest.mark.parametrize(
+    ("width", "box"), [(8, {}), (100, {}), (8, {"lower": -1e6, "upper": 1e6})], ids=str
+)
 @pytest.mark.parametrize("layers", [2, 3])
-def test_it_leaves_a_network_of_zeros(width, layers):
+def test_it_leaves_a_network_of_zeros(width, box, layers):
     """No single weight matters there. With two layers, opposite probes even give the same value."""
     inputs = np.random.default_rng(0).normal(size=(30, 7))
     targets = np.tanh(inputs[:, 0] - inputs[:, 1])
@@ -64,7 +67,7 @@ def test_it_leaves_a_network_of_zeros(width, layers):
 
     shapes = [(7, width), (width, 1)] if layers == 2 else [(7, width), (width, 4), (4, 1)]
     zeros = [np.zeros(shape) for shape in shapes]
-    assert qg.minimize(loss, zeros, host=True, max_evals=8000).fun < 0.1 * loss(zeros)
+    assert qg.minimize(loss, zeros, host=True, max_evals=8000, **box).fun < 0.1 * loss(zeros)
 
 
 @pytest.mark.parametrize("rounding", [0, 4e-16])
@@ -123,6 +126,30 @@ def test_a_smooth_separable_objective_is_left_to_the_descent():
 def test_a_start_in_a_corner_is_no_worse_than_one_just_inside():
     corner, inside = (search(kinked, np.full(N, x), 20 * N, lower=-3, upper=3) for x in (-3, -2.5))
     assert corner.fun < 2 * inside.fun
+
+
+@pytest.mark.parametrize("batch", [None, 64])
+@pytest.mark.parametrize(
+    ("lower", "upper"),
+    [(-1e5, 1e5), (-1e300, 1e300), (-10, 1e30), (-5, np.r_[1e30, [5] * (N - 1)])],
+)
+def test_a_box_that_means_anywhere_is_no_worse_than_none(lower, upper, batch):
+    def sphere(x):
+        return (rotated(x) ** 2).sum(axis=-1)
+
+    def lowest(fun, **box):
+        with np.errstate(over="ignore", invalid="ignore"):
+            return search(fun, np.ones(N), 20 * N, batch=batch, **box).fun
+
+    assert lowest(sphere, lower=lower, upper=upper) < 1e-12
+    assert lowest(kinked, lower=lower, upper=upper) < 2 * lowest(kinked)
+
+
+def test_a_wide_box_may_be_meant():
+    def far(x):
+        return kinked(x / 100)
+
+    assert search(far, np.zeros(N), 20 * N, lower=-500, upper=500).fun < 0.2 * far(np.zeros(N))
 
 
 def test_variables_settle_on_their_bounds():
@@ -221,3 +248,21 @@ def test_compiled_in_float32():
     result = qg.minimize(lambda x: jnp.abs((x - optimum) @ rotation).sum(), start, max_evals=60_000)
     assert (result.x.dtype, result.nfev) == (np.float32, 60_000)
     assert_allclose(result.x, optimum, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("gains", "narrowings", "winner"),
+    [([0, 0, 0], [0, 1, 2], 0), ([0, 0, 1], [0, 1, 2], 2), ([2, 1, 3], [0, 1, 0], 2)],
+)
+def test_trials_after_a_stuck_descent_narrow_until_one_has_gained(gains, narrowings, winner):
+    origin, stuck = direction_trials.Place(np.zeros(1), np.float64(1)), np.True_
+    trials, place, tried = direction_trials.start(origin, np.float64(9), stuck, stuck), origin, []
+    for index, gain in enumerate(gains):
+        tried.append(place.distance)
+        now, over = place._replace(x=np.full(1, index)), False
+        while not over:
+            trials, place, over = direction_trials.follow(
+                trials, now, np.float64(9 - gain), np.float64(100), stuck
+            )
+    assert tried == [4.0**-times for times in narrowings]
+    assert (trials.left, place.x[0]) == (0, winner)

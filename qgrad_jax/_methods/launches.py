@@ -8,6 +8,7 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array, Scalar
+from qgrad_jax._arrays.vectors import clip
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch, Report
 from qgrad_jax._methods.protocol import Start
 from qgrad_jax._methods.region import Region
@@ -49,7 +50,9 @@ def first(start: Start, region: Region, distance: Scalar) -> Launch:
 
 
 def polish(report: Report, region: Region, noise: Noise) -> Launch:
-    spread = choose(report.widely, _WIDE_POLISH_SPREAD, _POLISH_SPREAD) * _scale(region, report.x)
+    xp, scale = backend_of(report.x), _scale(region, report.x)
+    scale = xp.where(region.dwarfed, clip(abs(report.x), region.near, scale), scale)
+    spread = choose(report.widely, _WIDE_POLISH_SPREAD, _POLISH_SPREAD) * scale
     return _launch(report.x, spread, np.int32(1), noise)
 
 

@@ -12,6 +12,8 @@ from qgrad_jax._arrays.vectors import clip
 
 _MARGIN = 0.05
 """The share of the local scale, on either side of a bound, in which `fold` bends."""
+_BEYOND_DOUBT = 10
+"""A box within this factor of `near` may well be meant, with a start that is small by habit."""
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +37,11 @@ class Region:
     @property
     def bounded(self) -> bool:
         return self.lower is not None
+
+    @property
+    def dwarfed(self) -> Array:
+        """Where the box can only mean "anywhere", and is no guide even for a global phase."""
+        return self.near < self.width / _BEYOND_DOUBT
 
     def clip(self, points: Array) -> Array:
         if not self.bounded:

@@ -46,7 +46,10 @@ class Timetable(NamedTuple):
 
     @property
     def is_planners_turn(self) -> Array:
-        """In a team it may seem to have had one, from a member that gets no room in the rounds."""
+        """At the deadline, or sooner if a descent is stuck and this search has yet to plan.
+
+        The ledger cannot say that: in a team it counts launches that got no room in the rounds.
+        """
         return self.is_overdue | (self.stuck & (self.deadline <= self.budget))
 
     def hurried(self, blind: Array, request: int) -> Self:

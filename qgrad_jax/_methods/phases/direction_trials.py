@@ -6,8 +6,8 @@ while the same probes would saturate a network that is to fit data.
 They narrow until one gains less than the winner so far. But where a descent is stuck, short trials
 would favour narrow probes, which only polish its poor minimum. So there they are long enough to
 reach another basin, and a loser is followed by another try at the first distance. If the first
-gains nothing, short narrower ones follow, and it goes on if they gain nothing either: under ripples
-it may win only once it has cooled.
+gains nothing, short narrower ones follow. If those gain nothing either, the first goes on, since
+under ripples wide probes may win only once they have cooled.
 """
 
 from typing import NamedTuple

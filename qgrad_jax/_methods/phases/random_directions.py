@@ -46,6 +46,8 @@ _FIRST_STEP, _LONGEST_STEP = 0.3, 0.5
 _SHORTEST_STEP_AT_FIRST, _SHORTEST_STEP = 0.003, 0.1
 
 _WIDEST_PROBE, _MAX_SHARE_OF_BOX = 3.0, 0.25
+_WIDENING = 3
+"""In a box that dwarfs the start, later launches reach out by this power of their effort."""
 _LEAST_ROOM = 0.1
 """It starts this many probe distances inside the box, so that a survey has two sides."""
 _MAX_SURVEYS, _MAX_NARROWINGS_FOR_SATURATION = 12, 2
@@ -106,7 +108,8 @@ class RandomDirections(Phase):
         zero, scale = xp.zeros((), x.dtype), _WIDEST_PROBE * _pooled(launch.spread, region.guessed)
         if region.bounded:
             widest = _MAX_SHARE_OF_BOX * region.upper - _MAX_SHARE_OF_BOX * region.lower
-            scale = xp.minimum(scale, widest)
+            guess = _WIDEST_PROBE * _sizes(x, region) * launch.effort.astype(x.dtype) ** _WIDENING
+            scale = xp.minimum(xp.where(region.dwarfed, guess, scale), widest)
             x = clip(x, region.lower + _LEAST_ROOM * scale, region.upper - _LEAST_ROOM * scale)
         thorough = _EVALUATIONS_PER_VARIABLE * float(n) * launch.effort.astype(x.dtype)
         evaluations = xp.minimum(_SHARE_OF_BUDGET * launch.budget, thorough)
@@ -275,6 +278,12 @@ def _ranks(sides: Array) -> Array:
 def _stretched(rows: Array, paths: Array) -> Array:
     weights = (_PATH_WEAKENING ** -np.arange(_PATHS) / paths.shape[1]).astype(paths.dtype)
     return rows + matmul(matmul(rows, paths.T) * weights[None], paths)
+
+
+def _sizes(x: Array, region: Region) -> Array:
+    """At least 1. A variable that may be small by chance takes the mean, up to `region.near`."""
+    xp, mean = backend_of(x), (abs(x) / len(x)).sum()
+    return xp.maximum(abs(x), clip(mean, 1, region.near))
 
 
 def _pooled(spread: Array, guessed: Array) -> Array:

@@ -49,9 +49,10 @@ def first(start: Start, region: Region, distance: Scalar) -> Launch:
     return Launch(start.x, start.value, distance * region.near, effort, start.uniform)
 
 
-def polish(report: Report, region: Region, noise: Noise) -> Launch:
+def polish(schedule: Schedule, report: Report, region: Region, noise: Noise) -> Launch:
     xp, scale = backend_of(report.x), _scale(region, report.x)
-    scale = xp.where(region.dwarfed, clip(abs(report.x), region.near, scale), scale)
+    if schedule.plans:  # With many variables, narrowing from the box could use up the budget.
+        scale = xp.where(region.dwarfed, clip(abs(report.x), region.near, scale), scale)
     spread = choose(report.widely, _WIDE_POLISH_SPREAD, _POLISH_SPREAD) * scale
     return _launch(report.x, spread, np.int32(1), noise)
 

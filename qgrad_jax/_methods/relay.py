@@ -133,7 +133,7 @@ def _relaunch(
     fresh = launches.of_strategy(schedule, ledger, region, answer.best_x, noise)
     launch, active, ledger, record = select(
         report.polish,
-        (launches.polish(report, region, noise), np.int32(0), state.ledger, state.record),
+        (launches.polish(schedule, report, region, noise), np.int32(0), state.ledger, state.record),
         (fresh, xp.asarray(schedule.phase_indices)[ledger.strategy], ledger, best),
     )
     return _launched(

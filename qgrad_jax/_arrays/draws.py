@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of
+from qgrad_jax._arrays.backends import backend_of, fori_loop
 from qgrad_jax._arrays.mixing import mixed
 from qgrad_jax._arrays.sharding import explicit_sharding
 from qgrad_jax._arrays.types import Array, Key
@@ -22,7 +22,8 @@ BEFORE_THE_FIRST = np.uint32(2**32 - 1)
 """An index for what is drawn before iteration 0. No search takes this many iterations."""
 
 # From Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3".
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ROTATIONS = np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
+_INJECTIONS = 5
 _KEY_PARITY = 0x1BD11BDA
 
 Quantile = Callable[[Array], Array]
@@ -133,7 +134,7 @@ def _levels(key: Array, iteration: Any, count: int) -> Array:
     bits = xp.concatenate(_threefry(key, xp.asarray(iteration)[..., None], blocks), axis=-1)
     if xp is np:
         return bits.view(np.int16)[..., :count]
-    halves = jax.lax.bitcast_convert_type(jax.lax.optimization_barrier(bits), jnp.int16)
+    halves = jax.lax.bitcast_convert_type(bits, jnp.int16)
     return halves.reshape(*bits.shape[:-1], -1)[..., :count]
 
 
@@ -155,13 +156,20 @@ def _threefry(key: Array, first: Any, second: Any) -> Any:
         xp.asarray(part).astype(np.uint32) for part in (key[..., 0], key[..., 1], first, second)
     ]
     inputs = xp.broadcast_arrays(*inputs)
-    keys = inputs[0], inputs[1], inputs[0] ^ inputs[1] ^ _KEY_PARITY
-    with np.errstate(over="ignore"):
-        left, right = inputs[2] + keys[0], inputs[3] + keys[1]
-        for injection in range(1, 6):
-            for bits in _ROTATIONS[(injection - 1) % 2]:
-                left = left + right
-                right = (right << bits | right >> (32 - bits)) ^ left
-            left = left + keys[injection % 3]
-            right = right + keys[(injection + 1) % 3] + injection
-    return left, right
+    shape, (*keys, left, right) = inputs[0].shape, [part.reshape(-1) for part in inputs]
+    keys = xp.stack([*keys, keys[0] ^ keys[1] ^ _KEY_PARITY])
+
+    def four_rounds(done: Any, halves: tuple[Array, Array]) -> tuple[Array, Array]:
+        (left, right), done = halves, xp.asarray(done).astype(np.uint32)
+        for bits in xp.asarray(_ROTATIONS)[done % 2]:
+            left = left + right
+            right = (right << bits | right >> (32 - bits)) ^ left
+        return left + keys[(done + 1) % 3], right + keys[(done + 2) % 3] + (done + 1)
+
+    # Unrolled, XLA would fuse the cipher into whatever reads the draws, and repeat it for each.
+    halves = fori_loop(
+        _INJECTIONS if xp is jnp else np.int32(_INJECTIONS),
+        four_rounds,
+        (left + keys[0], right + keys[1]),
+    )
+    return tuple(half.reshape(shape) for half in halves)

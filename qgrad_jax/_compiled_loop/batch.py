@@ -8,6 +8,7 @@ import numpy as np
 
 from qgrad_jax._arrays.checks import is_traced, namespace
 from qgrad_jax._arrays.types import Array
+from qgrad_jax._compiled_loop.compiler import Kernels
 from qgrad_jax._compiled_loop.functions import Functions, fits_numpy, inside, start, start_in_numpy
 from qgrad_jax._compiled_loop.sizes import sizes_for
 from qgrad_jax._probing.program import Data, Program
@@ -88,8 +89,10 @@ class Batch:
         padded = not (traced or program.calls_back or placement.spans_processes)
         each = -(-problem.runs // placement.count)
         sizes = sizes_for(program, traits, each, run_bytes, data, padded)
-        vectorizes = structured or sizes.lanes > 1 or (costly and traits.light)
-        self.functions = Functions(program, setup, placement, sizes, vectorizes)
+        vectorizes = structured or sizes.lanes.width > 1 or (costly and traits.light)
+        kernels = Kernels.LONG if vectorizes else Kernels.SMALL
+        kernels = Kernels.ACROSS_LANES if sizes.lanes.last else kernels
+        self.functions = Functions(program, setup, placement, sizes, kernels)
 
     def places(self, group: int) -> tuple[Array, Array]:
         return self.functions.places(group, self.search.problem.runs)

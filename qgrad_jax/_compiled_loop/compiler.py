@@ -1,5 +1,6 @@
-"""Asks XLA for the settings under which a loop of many small kernels compiles soonest."""
+"""Asks XLA for the CPU settings that suit a loop of many kernels."""
 
+import enum
 import os
 from collections.abc import Callable
 from functools import cache
@@ -16,15 +17,35 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,  # Else each branch copies the whole state.
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-_LIGHTER_OPTIMIZATION = {
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_use_fusion_emitters": False,
+
+
+class Kernels(enum.Enum):
+    """Where a program's time goes."""
+
+    SMALL = enum.auto()
+    """From one small kernel to the next, so that optimizing them does not pay."""
+    LONG = enum.auto()
+    """Into long vectors of runs, terms or points, which repay a slow compilation."""
+    ACROSS_LANES = enum.auto()
+    """Into vectors of runs. XLA's library of sums would have their terms written out first."""
+
+
+_OPTIONS_FOR: dict[Kernels, dict[str, Any]] = {
+    Kernels.SMALL: {
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_use_fusion_emitters": False,
+    },
+    Kernels.LONG: {},
+    Kernels.ACROSS_LANES: {
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_cpu_use_fusion_emitters": False,
+    },
 }
 
 
 def jit(
-    function: Callable[[Any, Any], Any], placement: Placement, quickly: bool
+    function: Callable[[Any, Any], Any], placement: Placement, kernels: Kernels
 ) -> Callable[[Any, Any], Any]:
     """`placement.shard(function)`, compiled. Only an outermost `jit` may have options."""
     sharded, tuned = placement.shard(function), on_cpu()
@@ -32,16 +53,16 @@ def jit(
     # Left to itself, XLA replicates an empty result, and a call with that would compile anew.
     fixed: dict[str, Any] = {"out_shardings": placement.by_run} if placement.devices else {}
     outermost = cache(
-        lambda: jax.jit(sharded, compiler_options=_options(quickly) if tuned else None, **fixed)
+        lambda: jax.jit(sharded, compiler_options=_options(kernels) if tuned else None, **fixed)
     )
     return lambda *inputs: (plain if is_staging() else outermost())(*inputs)
 
 
 @cache
-def _options(quickly: bool) -> dict[str, Any]:
+def _options(kernels: Kernels) -> dict[str, Any]:
     """Those that this XLA knows, and that the user has not set."""
     chosen = os.environ.get("XLA_FLAGS", "")
-    wanted = _CPU_OPTIONS | (_LIGHTER_OPTIMIZATION if quickly else {})
+    wanted = _CPU_OPTIONS | _OPTIONS_FOR[kernels]
     options = {name: value for name, value in wanted.items() if name not in chosen}
     if _are_known(options):
         return options

@@ -13,6 +13,7 @@ from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.checks import namespace
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._compiled_loop import compiler, pool
+from qgrad_jax._compiled_loop.lanes import Lanes
 from qgrad_jax._compiled_loop.sizes import Sizes
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._probing.program import Data, Program
@@ -34,9 +35,7 @@ class Functions(NamedTuple):
     setup: Setup
     placement: Placement
     sizes: Sizes
-    vectorizes: bool
-    """Whether its time goes into long vectors, of runs, terms or points, which repay a slow
-    compilation. Otherwise it goes from one small kernel to the next."""
+    kernels: compiler.Kernels
 
     @property
     def group_size(self) -> int:
@@ -65,10 +64,10 @@ class Functions(NamedTuple):
         return self._sharded(_advance, self.sizes.lanes)(runs, (limits, until, data))
 
     def _sharded(self, function: Any, *options: Any) -> Any:
-        program, placement, quickly = self.program, self.placement, not self.vectorizes
+        program, placement, kernels = self.program, self.placement, self.kernels
         return program.compiled(
-            (function, options, placement, quickly),
-            lambda: compiler.jit(partial(function, program, *options), placement, quickly),
+            (function, options, placement, kernels),
+            lambda: compiler.jit(partial(function, program, *options), placement, kernels),
         )
 
 
@@ -118,7 +117,7 @@ def _evaluate(program: Program, points: jax.Array, shared: tuple[Box, Data]) -> 
 @lru_cache(maxsize=32)
 def _compiled_start(setup: Setup, placement: Placement) -> Callable[[Any, Any], Run]:
     """It does not depend on the objective."""
-    return compiler.jit(partial(start, setup), placement, quickly=True)
+    return compiler.jit(partial(start, setup), placement, compiler.Kernels.SMALL)
 
 
 def start(setup: Setup, by_place: Any, shared: Any) -> Run:
@@ -128,5 +127,5 @@ def start(setup: Setup, by_place: Any, shared: Any) -> Run:
     return with_spare_places(each(method, starts, evaluations, box, seeds, budget), used)
 
 
-def _advance(program: Program, lanes: int, runs: Run, shared: Any) -> Run:
+def _advance(program: Program, lanes: Lanes, runs: Run, shared: Any) -> Run:
     return pool.advance(program, lanes, runs, *shared)

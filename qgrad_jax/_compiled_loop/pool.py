@@ -11,6 +11,7 @@ from qgrad_jax._arrays import draws
 from qgrad_jax._arrays.backends import select
 from qgrad_jax._arrays.draws import Noise, Quantile
 from qgrad_jax._compiled_loop.iteration import iterate
+from qgrad_jax._compiled_loop.lanes import Lanes
 from qgrad_jax._probing.chunks import on_cpu
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._problem.limits import Limits
@@ -26,10 +27,12 @@ _MOST_DRAWS_PER_VARIABLE = 8
 """A method that takes more, as a team does, gets shorter blocks."""
 
 
-def advance(program: Program, lanes: int, pool: Run, limits: Limits, until: Any, data: Data) -> Run:
+def advance(
+    program: Program, lanes: Lanes, pool: Run, limits: Limits, until: Any, data: Data
+) -> Run:
     """Take every run to iteration `until`, or to its stop."""
     size = len(pool.outcome.nit)
-    if lanes > 1:
+    if lanes.width > 1:
         return _in_lanes(program, lanes, pool, limits, until, data)
     alone = partial(_alone, program, limits=limits, until=until, data=data)
     if size > 1:
@@ -59,12 +62,12 @@ def _alone(program: Program, run: Run, limits: Limits, until: Any, data: Data) -
 
 
 def _in_lanes(
-    program: Program, lanes: int, pool: Run, limits: Limits, until: Any, data: Data
+    program: Program, lanes: Lanes, pool: Run, limits: Limits, until: Any, data: Data
 ) -> Run:
     """Lanes are filled afresh only at multiples of the block length, so pausing anywhere changes
     nothing about which runs share a vector.
     """
-    size, block = len(pool.outcome.nit), _block_length(pool)
+    size, block, width = len(pool.outcome.nit), _block_length(pool), lanes.width
     # On a CPU, looking normals up is twice as quick as inverting erf for each.
     table = draws.table_of_normals()
     quantile = partial(draws.looked_up, table=table) if on_cpu() else draws.computed
@@ -72,30 +75,38 @@ def _in_lanes(
     def sweep(pool: Run) -> Run:
         begin = jnp.min(jnp.where(_is_due(pool, until), pool.outcome.nit, until)) // block * block
         end = begin + jnp.minimum(block, until - begin)
-        run_block = partial(_block_in_lanes, program, quantile, limits=limits, end=end, data=data)
-        if lanes == size:
+        run_block = partial(
+            _block_in_lanes, program, lanes, quantile, limits=limits, end=end, data=data
+        )
+        if width == size:
             return run_block(pool)
         enlisted = (pool.outcome.status == Status.RUNNING.value) | (pool.outcome.nit > begin)
-        (queue,) = jnp.nonzero(enlisted, size=-(-size // lanes) * lanes, fill_value=size)
+        (queue,) = jnp.nonzero(enlisted, size=-(-size // width) * width, fill_value=size)
 
         def turn(index: jax.Array, pool: Run) -> Run:
-            chosen = queue.reshape(-1, lanes)[index]
+            chosen = queue.reshape(-1, width)[index]
             repeated = jnp.where(chosen < size, chosen, chosen[0])
             moved = run_block(jax.tree.map(lambda leaf: leaf[repeated], pool))
             return jax.tree.map(
                 lambda leaf, new: leaf.at[chosen].set(new, mode="drop"), pool, moved
             )
 
-        return jax.lax.fori_loop(0, -(-enlisted.sum() // lanes), turn, pool)
+        return jax.lax.fori_loop(0, -(-enlisted.sum() // width), turn, pool)
 
     pool = jax.vmap(with_status, (0, None))(pool, limits)
     return jax.lax.while_loop(lambda pool: _is_due(pool, until).any(), sweep, pool)
 
 
 def _block_in_lanes(
-    program: Program, quantile: Quantile, batch: Run, limits: Limits, end: jax.Array, data: Data
+    program: Program,
+    lanes: Lanes,
+    quantile: Quantile,
+    batch: Run,
+    limits: Limits,
+    end: jax.Array,
+    data: Data,
 ) -> Run:
-    noise = _block_of_noise(batch, quantile)
+    noise = lanes.moved(_block_of_noise(batch, quantile), 1)
 
     def step_if_due(run: Run, noise: Noise) -> Run:
         due, bare = _is_due(run, end), runs.with_history(run, None)
@@ -105,10 +116,11 @@ def _block_in_lanes(
 
     def step(carry: tuple[jax.Array, Run]) -> tuple[jax.Array, Run]:
         index, batch = carry
-        return index + 1, jax.vmap(step_if_due)(batch, _row(noise, index, batch))
+        return index + 1, lanes.map(step_if_due, batch, _row(noise, index, batch))
 
-    first = jnp.uint32(0), batch
-    return jax.lax.while_loop(lambda carry: _is_due(carry[1], end).any(), step, first)[1]
+    first = jnp.uint32(0), lanes.moved(batch, 0)
+    _, last = jax.lax.while_loop(lambda carry: _is_due(carry[1], end).any(), step, first)
+    return lanes.moved_back(last)
 
 
 def _is_due(run: Run, until: Any) -> jax.Array:

@@ -3,6 +3,9 @@
 import math
 from typing import NamedTuple
 
+import jax
+
+from qgrad_jax._compiled_loop.lanes import Lanes
 from qgrad_jax._methods.protocol import Traits
 from qgrad_jax._probing.chunks import even_split, on_cpu
 from qgrad_jax._probing.program import Data, Program
@@ -11,6 +14,7 @@ _CPU_POOL_BYTES = 2**26
 _ACCELERATOR_POOL_BYTES = 2**30
 _CPU_VARIABLES_AT_ONCE = 640
 """Enough to fill vector units and hide dispatch, and so few that a straggler wastes little."""
+_FEWEST_LAST_LANES = 9
 _MANY_TURNS = 4
 """With more turns than this, a last one that is half empty hardly matters."""
 _STEPS = (9, 13)
@@ -26,7 +30,7 @@ class Sizes(NamedTuple):
     """The runs of one group on one device."""
     capacity: int
     """The length of that device's pool. Its spare places hold runs that never start."""
-    lanes: int
+    lanes: Lanes
 
 
 def sizes_for(
@@ -43,13 +47,20 @@ def sizes_for(
     rounded = min(_rounded_up(share), room)
     lanes = most if rounded > _MANY_TURNS * most else even_split(rounded, most)[1]
     if not padded:
-        return Sizes(groups, share, share, min(lanes, share))
+        return Sizes(groups, share, share, Lanes(min(lanes, share)))
+    laid_out = Lanes(lanes, last=_outnumber_the_elements(lanes, program))
     if share <= lanes:
-        return Sizes(groups, share, lanes, lanes)
+        return Sizes(groups, share, lanes, laid_out)
     earlier = program.compiled(("capacities", traits, lanes), set)
     fitting = [size for size in earlier if share <= size <= min(_MOST_SPARE * share, room)]
     earlier.add(capacity := min(fitting, default=min(_HEADROOM * share, room)))
-    return Sizes(groups, share, capacity, lanes)
+    return Sizes(groups, share, capacity, laid_out)
+
+
+def _outnumber_the_elements(lanes: int, program: Program) -> bool:
+    """Whether a CPU gets longer vectors across the runs than within an evaluation."""
+    has_mesh = not jax.sharding.get_abstract_mesh().empty
+    return on_cpu() and not has_mesh and lanes >= max(program.footprint, _FEWEST_LAST_LANES)
 
 
 def _most_lanes(program: Program, traits: Traits, data: Data) -> int:

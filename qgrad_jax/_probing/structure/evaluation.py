@@ -115,7 +115,7 @@ def _repair(values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: I
         values, doubtful = carry
         index = jnp.argmax(doubtful)
         value = in_full(index % values.shape[-1], moved.reshape(-1)[index])
-        place = jnp.unravel_index(index, values.shape)
-        return values.at[place].set(value), doubtful.at[place].set(False)
+        here = jnp.arange(values.size, dtype=index.dtype).reshape(values.shape) == index
+        return jnp.where(here, value, values), doubtful & ~here
 
     return jax.lax.while_loop(lambda carry: carry[1].any(), repair_one, (values, doubtful))[0]

@@ -34,17 +34,21 @@ class Node:
         return self.equation.params
 
     def apply(self, operands: Sequence[Any], **overrides: Any) -> list[Any]:
-        primitive = self.equation.primitive
-        result = primitive.bind(*operands, **primitive.get_bind_params(self.params | overrides))
-        return list(result) if primitive.multiple_results else [result]
+        return applied(self.equation, operands, **overrides)
 
 
-def _is_slow_sine(node: Node) -> bool:
+def applied(equation: Any, operands: Sequence[Any], **overrides: Any) -> list[Any]:
+    primitive = equation.primitive
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params | overrides))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def is_slow_sine(equation: Any) -> bool:
     return (
-        node.name in ("sin", "cos")
-        and node.equation.invars[0].aval.dtype == np.float64
+        equation.primitive.name in ("sin", "cos")
+        and equation.invars[0].aval.dtype == np.float64
         and on_cpu()
-        and is_understood(node.equation)
+        and is_understood(equation)
     )
 
 
@@ -53,7 +57,7 @@ def evaluate(nodes: Iterable[Node], values: dict[int, Any]) -> dict[int, Any]:
     values = dict(values)
     for node in nodes:
         operands = [values[i] for i in node.inputs]
-        if _is_slow_sine(node):
+        if is_slow_sine(node.equation):
             results = [getattr(sines, node.name)(jnp.asarray(operands[0]))]
         else:
             results = node.apply(operands)
@@ -63,7 +67,7 @@ def evaluate(nodes: Iterable[Node], values: dict[int, Any]) -> dict[int, Any]:
 
 def sine_arguments(nodes: Iterable[Node], values: dict[int, Any]) -> list[jax.Array]:
     """Of those among `nodes` that `evaluate` left to `sines`."""
-    return [jnp.asarray(values[node.inputs[0]]) for node in nodes if _is_slow_sine(node)]
+    return [jnp.asarray(values[node.inputs[0]]) for node in nodes if is_slow_sine(node.equation)]
 
 
 class Graph:

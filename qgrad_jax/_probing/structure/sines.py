@@ -55,6 +55,13 @@ def cos(x: jax.Array) -> jax.Array:
     return _sine(x, 1)
 
 
+def anywhere(name: str, x: jax.Array) -> jax.Array:
+    """The sine or cosine, for a caller that makes no test."""
+    quick = sin if name == "sin" else cos
+    too_large = (jnp.abs(x) > _LARGEST_ARGUMENT).any(axis=range(x.ndim - 1))
+    return jax.lax.cond(too_large.any(), getattr(jnp, name), quick, x)
+
+
 def any_too_large(arguments: Sequence[jax.Array]) -> jax.Array:
     """Arguments of one size share a reduction, since each is a kernel of its own."""
     by_size: dict[int, jax.Array] = {}

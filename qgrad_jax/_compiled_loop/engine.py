@@ -9,6 +9,7 @@ import numpy as np
 
 from qgrad_jax._compiled_loop.batch import Batch
 from qgrad_jax._compiled_loop.functions import fits_numpy, with_spare_places
+from qgrad_jax._compiled_loop.pacing import Pace, next_stride
 from qgrad_jax._probing.program import Program
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._runs.outcome import Outcome
@@ -17,8 +18,6 @@ from qgrad_jax._runs.run import Run
 from qgrad_jax._runs.snapshot import Snapshot, best_evaluations, restored, saved_state
 from qgrad_jax._runs.status import Status
 
-_SEGMENT_SECONDS = 0.25
-_STRIDE_GROWTH, _WATCHED_STRIDE_GROWTH = 8, 2
 _MOST_STARTS_IN_NUMPY, _MOST_BRANCHING_STARTS_IN_NUMPY = 16, 1024
 """NumPy saves a compilation, but takes each run in turn; as the loop does, if they branch."""
 
@@ -38,10 +37,13 @@ class CompiledEngine:
             saved = Snapshot(saved.outcome, {}, form=saved.form)
         self.placement, self.value_eps = batch.functions.placement, batch.program.value_eps
         self._batch, self._saved, self._on_nan = batch, saved, on_nan
-        self._limits, self._data = self.placement.put((limits, batch.data))
+        self._limits = self.placement.for_one_call(limits)
+        self._data = self.placement.put(batch.data)
         self._budget = limits.max_evals
         self._outcome = _unstarted(batch, saved)
-        self._stride = 1
+        self._stride, self._pace = 0, Pace()
+        if batch.program.takes_steady_time:
+            self._pace = batch.program.compiled(("pace", batch.functions[1:]), Pace)
         # One tuple, so that Ctrl-C cannot come between a group's number and its runs.
         self._current: tuple[int, Run | None] = (-1, None)
         self._clock: int | None = None
@@ -57,6 +59,9 @@ class CompiledEngine:
             self._current, self._clock = self._open(self._current[0] + 1), 0
         (group, pool), counter = self._current, self._budget.dtype
         assert pool is not None
+        if not self._stride:
+            hurried = watched or deadline < math.inf or self.placement.spans_processes
+            self._stride = 1 if hurried else self._pace.first_stride
         until = counter.type(min(self._clock + self._stride, np.iinfo(counter).max))
         began = time.monotonic()
         pool = self._batch.functions.advance(pool, self._limits, until, self._data)
@@ -68,10 +73,11 @@ class CompiledEngine:
                 self._on_nan(point)
         now = time.monotonic()
         running = status == Status.RUNNING
+        seconds = max(now - began, 1e-6)
+        if running.any():
+            self._pace.note(self._stride, seconds)
         self._clock = int(nit[running].min()) if running.any() else None
-        allowed = min(_SEGMENT_SECONDS, max(deadline - now, 0)) / max(now - began, 1e-6)
-        growth = min(allowed, _WATCHED_STRIDE_GROWTH if watched else _STRIDE_GROWTH)
-        stride = min(math.ceil(self._stride * growth), 2**30)
+        stride = next_stride(self._stride, seconds, deadline - now, watched)
         self._stride = max(1, -self.placement.agree(-stride)[0])
 
     def halt(self) -> None:
@@ -113,7 +119,7 @@ class CompiledEngine:
         batch, saved, put, fetch = (
             self._batch,
             self._saved,
-            self.placement.put,
+            self.placement.for_one_call,
             self.placement.fetch,
         )
         functions, problem, (indices, used) = (

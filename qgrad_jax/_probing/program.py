@@ -103,6 +103,12 @@ class Program:
     def calls_back(self) -> bool:
         return any("callback" in e.primitive.name for e in cost.all_equations(self._jaxpr))
 
+    @cached_property
+    def takes_steady_time(self) -> bool:
+        """Whether an evaluation takes as long whatever x and the data are."""
+        names = {e.primitive.name for e in cost.all_equations(self._jaxpr)}
+        return not (self.calls_back or names & {"while", "cond", "ffi_call"})
+
     @property
     def has_ordered_effects(self) -> bool:
         return any("Ordered" in type(effect).__name__ for effect in self._jaxpr.effects)

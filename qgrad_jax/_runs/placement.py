@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qgrad_jax._arrays.checks import count
+from qgrad_jax._probing.chunks import on_cpu
 
 AXIS = "devices"
 _DIVIDED, _SHARED = PartitionSpec(AXIS), PartitionSpec()
@@ -123,11 +124,15 @@ class Placement:
 
         return jax.tree.map(lambda leaf: leaf if np.isscalar(leaf) else from_own_copy(leaf), tree)
 
+    def for_one_call(self, tree: Any, by_run: bool = False) -> Any:
+        """As `put`. On one device the call itself transfers its arguments, and much sooner."""
+        return self.put(tree, by_run) if self.devices else tree
+
     def fetch(self, tree: Any) -> Any:
         """NumPy copies of whole arrays, in every process."""
         if self.spans_processes:
             return multihost_utils.process_allgather(tree, tiled=True)
-        return jax.device_get(tree)
+        return jax.tree.map(np.asarray, tree) if on_cpu() else jax.device_get(tree)
 
     def agree(self, *numbers: int) -> list[int]:
         """The largest of each number over the processes, whose clocks and callbacks may differ."""

@@ -9,6 +9,7 @@ from qgrad_jax._arrays.sharding import on_the_mesh, sharded_like
 from qgrad_jax._arrays.vectors import rows
 from qgrad_jax._calculus.limit import gradient_jaxpr, limit_slopes
 from qgrad_jax._calculus.secants import divide_or_zero, secant_ends, shortest_secant
+from qgrad_jax._probing.chunks import MANY_PROBES
 from qgrad_jax._probing.program import Data, Program
 
 
@@ -34,13 +35,17 @@ class Secants:
     def ends(self, value: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
         return secant_ends(self.x, value, self.positions, values)
 
-    def suspect(self, value: jax.Array, values: jax.Array) -> jax.Array:
-        """Rounding may spoil a short secant, or every secant if the value dwarfs their rises."""
+    def suspect(self, value: jax.Array, values: jax.Array, sample: int | None = None) -> jax.Array:
+        """Rounding may spoil a short secant, or every secant if the value dwarfs their rises.
+
+        Judging that by a `sample` of the rises can only make more secants suspect.
+        """
         rise, run = self.ends(value, values)
         drowned = (jnp.abs(run) < self.short * self.size) & (
             jnp.abs(rise) <= self.short * jnp.abs(value)
         )
-        largest_rise = jnp.maximum(values.max() - value, value - values.min())
+        judged = values if sample is None else values[:, :: -(-values.shape[1] // sample)]
+        largest_rise = jnp.maximum(judged.max() - value, value - judged.min())
         all_drowned = largest_rise <= 1e3 * self.eps * jnp.abs(value)
         return self.lengthless | (jnp.abs(self.q - 1) < self.short) | drowned | all_drowned
 
@@ -82,7 +87,7 @@ def value_and_slopes(
         return own.slopes_or_limits(value, values, limit_slopes(program, x, own.reach, data))
 
     slopes = (
-        jax.lax.cond(secants().suspect(value, values).any(), with_limits, plain)
+        jax.lax.cond(secants().suspect(value, values, MANY_PROBES).any(), with_limits, plain)
         if has_limit
         else plain()
     )

@@ -20,7 +20,6 @@ from qgrad_jax._probing.structure.primitives import CALLS, ELEMENTWISE, is_under
 T = TypeVar("T")
 
 _LONGEST_SUMMED_BY_PAIRS = 32
-_XLA_VECTORIZES_SINES = jax.__version_info__ >= (0, 12)
 
 
 class Lanes(NamedTuple):
@@ -96,7 +95,7 @@ class _Interpreter(NamedTuple):
             equation.params,
             equation.outvars[0].aval.shape,
         )
-        if is_slow_sine(equation) and not _XLA_VECTORIZES_SINES:
+        if is_slow_sine(equation):
             return [sines.anywhere(name, operands[0].array)]
         if name == "cumsum" and shape[params["axis"]] <= _LONGEST_SUMMED_BY_PAIRS:
             return [_running_sums(operands[0].array, **params)]

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 # Array elements in flight at once: a CPU wants to stay in cache, an accelerator to be full.
 _CPU_ELEMENTS = 2**20
 _ACCELERATOR_ELEMENTS = 2**25
+MANY_PROBES = 2**13
+"""From here on, a guard's pass over memory costs more than a cheap test and a branch to avoid it."""
 
 
 def on_cpu() -> bool:

@@ -15,6 +15,7 @@ from qgrad_jax._probing.structure.primitives import CALLS, is_understood
 
 X = 0
 """The number of the value that holds the flat variables."""
+_FIRST_JAX_WITH_QUICK_SINES = 0, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,7 @@ def is_slow_sine(equation: Any) -> bool:
         equation.primitive.name in ("sin", "cos")
         and equation.invars[0].aval.dtype == np.float64
         and on_cpu()
+        and jax.__version_info__ < _FIRST_JAX_WITH_QUICK_SINES
         and is_understood(equation)
     )
 

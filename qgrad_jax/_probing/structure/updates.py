@@ -7,12 +7,14 @@ probe removed. Each update reports such probes as doubtful, and they are evaluat
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qgrad_jax._probing.chunks import MANY_PROBES
 from qgrad_jax._probing.structure.colouring import Colouring
 from qgrad_jax._probing.structure.dependence import NONE
 from qgrad_jax._probing.structure.graph import Graph, Node
@@ -76,9 +78,18 @@ class TotalSum(Update):
     def per_probe(self, base: dict[int, Any], new: Coloured, colouring: Colouring) -> PerProbe:
         terms, total = base[self.source], base[self.node.outputs[0]]
         change = self.incidence.changes(terms.reshape(-1), new, colouring)
-        return PerProbe(
-            change, lambda row: total + row, self._in_doubt(terms, total.reshape(()), change)
-        )
+        in_doubt = partial(self._in_doubt, terms, total.reshape(()), change)
+        if len(change) < MANY_PROBES or not jnp.issubdtype(terms.dtype, jnp.floating):
+            return PerProbe(change, lambda row: total + row, in_doubt())
+        steady = self._is_steady(terms, total.reshape(()))
+        doubtful = jax.lax.cond(steady, lambda: jnp.zeros(change.shape, bool), in_doubt)
+        return PerProbe(change, lambda row: total + row, doubtful)
+
+    def _is_steady(self, terms: jax.Array, total: jax.Array) -> jax.Array:
+        """If so, no probe is in doubt: a finite norm bounds the largest term, and their sum."""
+        norm = jnp.sqrt((terms * terms).sum())
+        underflows = norm < float(jnp.finfo(terms.dtype).tiny) ** 0.25
+        return ~underflows & (norm < jnp.abs(total) / (2 * self.incidence.degree))
 
 
 class AxisSum(Update):

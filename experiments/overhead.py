@@ -10,12 +10,14 @@ from typing import Any
 
 import cma
 import numpy as np
+from scipy.optimize import differential_evolution, rosen
 
 import qgrad_jax as qg
 from experiments.common import describe_machine, show, side_by_side, use_every_core
 
 N, EVALUATIONS = 20, 50_000
 START = np.full(N, 3.0)
+ROSEN_EVALUATIONS, SCIPY_MEMBERS_PER_VARIABLE = 10_000, 15
 
 
 def rippled(x: np.ndarray) -> float:
@@ -35,6 +37,24 @@ def _pycma() -> None:
             points = strategy.ask()
             strategy.tell(points, list(map(rippled, points)))
             spent += len(points)
+
+
+def _against_scipy(n: int) -> list[str]:
+    """Both search the same box to the end of the budget."""
+    generations = ROSEN_EVALUATIONS // (SCIPY_MEMBERS_PER_VARIABLE * n)
+    budget, point = generations * SCIPY_MEMBERS_PER_VARIABLE * n, np.full(n, 0.3)
+    box = {"lower": np.full(n, -5.0), "upper": 5.0}
+    never_converged = {"tol": 0, "atol": -1, "polish": False, "maxiter": generations - 1}
+    times = side_by_side(
+        {
+            "rosen": lambda: sum(rosen(point) for _ in range(budget)),
+            "SciPy": lambda: differential_evolution(rosen, [(-5, 5)] * n, rng=0, **never_converged),
+            "Auto": lambda: qg.minimize(rosen, **box, host=True, max_evals=budget, progress=False),
+        },
+        repeats=7,
+    )
+    cells = (f"{1e6 * timing.warm / budget:.0f}" for timing in times.values())
+    return [str(n), *cells, f"{times['Auto'].warm / times['SciPy'].warm:.2f}"]
 
 
 def _on_host(**options: Any) -> qg.Result:
@@ -73,6 +93,10 @@ def main() -> None:
     objective = times.pop("objective").warm
     own = [f"{1e6 * (timing.warm - objective) / EVALUATIONS:.0f}" for timing in times.values()]
     show("Microseconds for each evaluation, without the objective, n = 20", list(times), [own])
+
+    headers = ["n", "rosen alone", "differential_evolution", "Auto", "ratio"]
+    rows = [_against_scipy(n) for n in (3, 20)]
+    show("Microseconds for each evaluation of SciPy's rosen", headers, rows)
 
     rows = []
     with tempfile.TemporaryDirectory() as folder:

@@ -10,6 +10,8 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of, choose
 from qgrad_jax._arrays.types import Array
 
+_QUICKLY_COPIED = 2**12
+
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` in full precision; accelerators round float32 products to 10 bits by default."""
@@ -61,6 +63,13 @@ def unit_vector(vector: Array) -> Array:
     usable = largest > 0
     scaled = xp.where(usable, vector / choose(usable, largest, 1), 0)
     return scaled / xp.sqrt(choose(usable, (scaled**2).sum(), 1))
+
+
+def repeated(vector: Array, count: int) -> Array:
+    """As `count` rows. `numpy.broadcast_to` takes several times as long as a small copy."""
+    if isinstance(vector, np.ndarray) and count * len(vector) <= _QUICKLY_COPIED:
+        return vector[None].repeat(count, axis=0)
+    return backend_of(vector).broadcast_to(vector, (count, len(vector)))
 
 
 def rows(first: Array, second: Array) -> Array:

@@ -5,6 +5,7 @@ import itertools
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +28,10 @@ class HostObjective:
     """Whether it returns residuals."""
     constraints: Constraints
     """Those that are left to evaluate as the results come in."""
+
+    @cached_property
+    def returns_one_value(self) -> bool:
+        return not (self.vectorized or self.has_aux or self.fitting or self.constraints)
 
 
 class WithConstraints(NamedTuple):
@@ -70,7 +75,9 @@ class Evaluations:
         self.returns: dict[int, tuple[Any, Parts]] | None = {} if keeps else None
         """With `keeps`: what came back for each point, and its parts in full."""
         self.aux: dict[int, Any] = {}
-        self._to_beat = np.full(count, to_beat)
+        if objective.has_aux:
+            self._to_beat = np.full(count, to_beat)
+        self._takes_floats = objective.returns_one_value and table.holds_values_alone
         if objective.vectorized:
             pieces = min(count, os.cpu_count() or 1) if in_parallel else 1
             edges = [count * piece // pieces for piece in range(pieces + 1)]
@@ -78,12 +85,8 @@ class Evaluations:
             self.inputs = [layout.unflatten(points[span]) for span in self._spans]
         else:
             self._spans = range(count)
-            leaves = jax.tree.leaves(layout.unflatten(points))
-            self.inputs = (
-                list(leaves[0])
-                if layout.tree.num_nodes == 1
-                else list(map(layout.tree.unflatten, zip(*leaves, strict=True)))
-            )
+            batch = layout.unflatten(points)
+            self.inputs = list(batch) if layout.tree.num_nodes == 1 else each_point(batch)
 
     @property
     def complete(self) -> bool:
@@ -95,6 +98,9 @@ class Evaluations:
 
     def take(self, call: int, returned: Any) -> None:
         span, objective, more = self._spans[call], self.objective, None
+        if self._takes_floats and isinstance(returned, float):  # Nearly every call.
+            self.values[span], self.known[span] = returned, True
+            return
         if type(returned) is WithConstraints:
             returned, more = returned
         value, aux = value_and_aux(returned, objective.has_aux)

@@ -10,6 +10,7 @@ import numpy as np
 
 from qgrad_jax._arrays import draws
 from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.vectors import repeated
 from qgrad_jax._methods.protocol import Step
 from qgrad_jax._methods.request import Answer, Request
 from qgrad_jax._problem.limits import Limits
@@ -194,9 +195,7 @@ def _pending(run: Run, earlier: tuple[Answer, ...], step: Step[Any], request: Re
     if len(wanted) == 1 < request.size and request.probes is None:
         # A line search wants one point of many, and should not pay for the others.
         alone = runs.admitted(run, Request(request.points[wanted]))
-        request = request._replace(
-            points=np.broadcast_to(alone.points, (request.size, alone.points.size))
-        )
+        request = Request(repeated(alone.points[0], request.size), None, request.wanted)
     else:
         alone, request = None, runs.admitted(run, request)
     recalled, due = None, wanted

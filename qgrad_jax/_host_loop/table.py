@@ -29,6 +29,10 @@ class Table:
     def rows(self) -> np.ndarray:
         return np.concatenate([self.values[:, None], self._vectors], axis=1)
 
+    @property
+    def holds_values_alone(self) -> bool:
+        return self._settled and not self._vectors.size
+
     def note_precision(self, returned: Any) -> None:
         """Probes and tolerances must be wider for an objective that computes in float32."""
         if not self._settled:

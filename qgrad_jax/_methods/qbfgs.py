@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.types import Array, Scalar
-from qgrad_jax._arrays.vectors import matvec
+from qgrad_jax._arrays.vectors import matvec, repeated
 from qgrad_jax._methods.phased import PhasedMethod
 from qgrad_jax._methods.phases.descent import Descent
 from qgrad_jax._methods.phases.phase import around
@@ -31,8 +31,7 @@ class QuasiNewton(Descent):
         return Request(region.fold(around(center, frame.T)))
 
     def _try(self, point: Array) -> Request:
-        n = len(point)
-        return Request(backend_of(point).broadcast_to(point, (2 * n + 1, n)))
+        return Request(repeated(point, 2 * len(point) + 1))
 
     def _in_x(self, frame: Array, step: Array) -> Array:
         return matvec(frame, step)

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._arrays.vectors import rows
+from qgrad_jax._arrays.vectors import repeated, rows
 from qgrad_jax._methods.phases.phase import Phase
 from qgrad_jax._methods.request import Answer, Probes, Request
 
@@ -26,7 +26,7 @@ class Slots(NamedTuple):
         points, probes, wanted = request if self.probes else request.written_out()
         xp, own, center = backend_of(points), len(points), points[0]
         if spare := self.points - own:
-            points = xp.concatenate([points, xp.broadcast_to(center, (spare, len(center)))])
+            points = xp.concatenate([points, repeated(center, spare)])
             wanted = xp.concatenate([wanted[:own], xp.zeros(spare, bool), wanted[own:]])
         if self.probes and probes is None:
             probes, wanted = Probes(center, rows(center, center)), xp.pad(wanted, (0, self.probes))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 _CPU_ELEMENTS = 2**20
 _ACCELERATOR_ELEMENTS = 2**25
 MANY_PROBES = 2**13
-"""From here on, a guard's pass over memory costs more than a cheap test and a branch to avoid it."""
+"""From here on, a guard's pass over memory costs more than a cheap test and a branch."""
 
 
 def on_cpu() -> bool:

@@ -1,5 +1,6 @@
 """Probing by structure against probing every point in full."""
 
+import itertools
 from functools import partial
 
 import jax
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import qgrad_jax as qg
 from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._probing.chunks import MANY_PROBES
 from qgrad_jax._probing.structure import primitives, sines
 from qgrad_jax._probing.structure.evaluation import probe_by_structure
 from qgrad_jax._probing.structure.planning import Structure
@@ -232,6 +234,25 @@ def test_a_hundred_thousand_variables():
     x = np.linspace(-1, 1, 100_000) + 3
     slopes = qg.q_grad(lambda x: jnp.sum(x[1:] * x[:-1]))(x, 2.0)
     assert_allclose(slopes[1:-1], x[2:] + x[:-2], rtol=1e-9)
+
+
+def test_a_long_sum_does_not_cancel_when_its_dominant_term_goes():
+    rest = np.linspace(1, 2, MANY_PROBES)
+    program, data = trace(lambda x: jnp.sum(x), Layout.of(np.r_[0, rest]), ())
+    probe = jax.jit(partial(program.probe, data=data))
+    assert program.analysis(data)[0].kind == "structured"
+    for scale, first in itertools.product([1, 1e-200, 1e200], [1, 1e7, 1e25, np.inf, np.nan]):
+        values = probe(scale * np.r_[first, rest], np.full((1, len(rest) + 1), 3.0 * scale))
+        assert_allclose(values[0, 0], scale * (3 + rest.sum()), 1e-12)
+
+
+def test_many_secants_give_way_to_the_gradient_only_if_all_are_drowned():
+    x = np.full(3 * MANY_PROBES, 0.5)
+    slopes = jax.jit(qg.q_grad(lambda x, weights: 2.0**60 + jnp.sum(weights * x**2)))
+    assert_allclose(slopes(x, 2.0, np.ones_like(x)), 1)
+    for seen in (0, 1, len(x) - 2):  # In the sample that is looked at first, and outside it.
+        weights = np.where(np.arange(len(x)) == seen, 1e9, 1)
+        assert_allclose(slopes(x, 2.0, weights)[seen], 1.5e9, 1e-5)
 
 
 @pytest.mark.parametrize("name", ["sin", "cos"])

@@ -90,15 +90,12 @@ class _Interpreter(NamedTuple):
         """The outputs of those operations for which `vmap` would move the lanes; else None."""
         if not is_understood(equation):
             return None
-        name, params, shape = (
-            equation.primitive.name,
-            equation.params,
-            equation.outvars[0].aval.shape,
-        )
+        name, params = equation.primitive.name, equation.params
+        shape = equation.outvars[0].aval.shape
         if is_slow_sine(equation):
             return [sines.anywhere(name, operands[0].array)]
         if name == "cumsum" and shape[params["axis"]] <= _LONGEST_SUMMED_BY_PAIRS:
-            return [_running_sums(operands[0].array, **params)]
+            return [_running_sums(operands[0].array, params["axis"], params["reverse"])]
         if name in ELEMENTWISE:
             return applied(equation, [self.spread(operand, shape) for operand in operands])
         if name in ("concatenate", "stack"):
@@ -122,10 +119,8 @@ class _Interpreter(NamedTuple):
             return call("cond_jaxpr", operands[:first], carry)[0]
 
         def step(carry: list[jax.Array]) -> list[jax.Array]:
-            moves, later = (
-                _Value(going(carry), True),
-                call("body_jaxpr", operands[first:second], carry),
-            )
+            moves = _Value(going(carry), True)
+            later = call("body_jaxpr", operands[first:second], carry)
             return [
                 jax.lax.select(self.spread(moves, new.shape[:-1]), new, old)
                 for new, old in zip(later, carry, strict=True)

@@ -1,11 +1,13 @@
 """The differential evolution, and how `Auto` plans it within a budget."""
 
 import itertools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import rippled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -31,18 +33,18 @@ def walled(x):
     return 5 + np.sum((x - OPTIMUM) ** 2) + 1e3 * abs(np.sum(x - OPTIMUM))
 
 
-def evolve(fun, budget, record=np.inf, seed=0):
+def evolve(fun, budget, record=np.inf, seed=0, phase=PHASE):
     """The state before each request, with its noise and answer; and the last report."""
     rng, steps = np.random.default_rng(seed), []
-    launch = Launch(np.zeros(N), UNKNOWN, REGION.width, np.int32(1), None, np.float64(budget))
+    launch = Launch(np.zeros(N), UNKNOWN, REGION.width, np.int32(1), None, left=np.float64(budget))
     with np.errstate(all="ignore"):
-        state = PHASE.start(launch, REGION)
+        state = phase.start(launch, REGION)
         while True:
             before, noise = state, Noise(None, rng.random(2))
-            state, request = PHASE.ask(state, REGION, noise)
+            state, request = phase.ask(state, REGION, noise)
             values = np.where(request.wanted, list(map(fun, request.points)), np.inf)
             steps.append((before, noise, answer := Answer(request, values, None, None, None)))
-            state, report = PHASE.tell(state, REGION, answer, np.float64(record))
+            state, report = phase.tell(state, REGION, answer, np.float64(record))
             if report.done:
                 return steps, report
 
@@ -62,6 +64,12 @@ def test_it_gives_way_when_the_record_is_out_of_reach():
     steps, report = evolve(walled, 12_000, record=-1e9)
     assert cost(steps) < 4_000
     assert not report.polish
+
+
+def test_on_trial_it_has_150n_evaluations_to_beat_the_record():
+    on_trial = DifferentialEvolution(N, on_trial=True)
+    assert 150 * N < cost(evolve(walled, 20_000, record=4.0, phase=on_trial)[0]) <= 152 * N
+    assert cost(evolve(walled, 20_000, record=1e9, phase=on_trial)[0]) > 5_000
 
 
 @settings(max_examples=10)
@@ -113,6 +121,22 @@ def test_it_does_not_plan_by_a_box_that_only_means_anywhere():
         return history.x[history.nfev < 900]
 
     assert_array_equal(path(1000), path(2000))
+
+
+@pytest.mark.parametrize("box", [{"lower": -1e9, "upper": 1e9}, {"lower": -5.0}])
+def test_nor_does_it_among_many_variables(box):
+    start = DifferentialEvolution.start
+    with mock.patch.object(DifferentialEvolution, "start", autospec=True, side_effect=start) as spy:
+        qg.minimize(rippled, np.full(60, 3.0), host=True, max_evals=3000, **box)
+    assert spy.call_count > 2
+    assert {float(call.args[1].left) for call in spy.call_args_list} == {np.inf}
+
+
+def test_a_budget_of_500n_leaves_room_to_learn_a_rotated_minimax():
+    matrix = np.logspace(0, 2, 10)[:, None] * stats.ortho_group.rvs(10, random_state=0)
+    box = {"lower": np.full(10, -5.0), "upper": 5.0, "max_evals": 5000, "vectorized": True}
+    result = qg.minimize(lambda x: abs((x - 0.7) @ matrix.T).max(axis=1), runs=5, **box)
+    assert np.median(result.runs.fun) < 0.01  # The evolution alone ends near 0.7.
 
 
 def test_the_first_step_of_a_descent_goes_to_the_corner_that_a_slope_points_at():

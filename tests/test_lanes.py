@@ -26,16 +26,11 @@ def halved_until_small(v):
     return small + count
 
 
-def noisy(v):
-    return v + jax.random.normal(jax.random.key((100 * v[0]).astype(jnp.int32)), v.shape)
-
-
 OTHERS = {
     "while": halved_until_small,
     "shared while": lambda v: jax.lax.fori_loop(0, jnp.int32(2) + 1, lambda i, u: u * v + i, v),
     "scan": lambda v: jax.lax.scan(lambda total, x: (total * x + 1,) * 2, 0.0, v)[1],
     "cond": lambda v: jax.lax.cond(v[0] > 0, jnp.tanh, jnp.square, v),
-    "keys": noisy,
     "float32": lambda v: 2.5 * v.astype(jnp.float32) ** 2 + 1,
     "complex": lambda v: abs(jnp.fft.fft(v * 1j + 2)),
     "solve": lambda v: jnp.linalg.solve(v[:4].reshape(2, 2) + 5 * np.eye(2), v[4:6]),
@@ -106,3 +101,25 @@ def test_long_arrays_keep_the_last_axis():
     times = np.linspace(0, 1, 200)
     _, last = searched(lambda x: jnp.sum((x[0] * times - x[1]) ** 2), 2, 40, max_evals=20)
     assert not last
+
+
+def drawing_in_a_loop(x):
+    def draw(carry):
+        key, own = jax.random.split(carry[1])
+        return carry[0] + 1, key, carry[2] + jax.random.normal(own, x.shape)
+
+    start = 0, jax.random.key(1, impl="rbg"), jnp.zeros_like(x)
+    return jnp.sum((x - jax.lax.while_loop(lambda carry: carry[0] < 2, draw, start)[2] / 9) ** 2)
+
+
+def writing_to_a_reference(x):
+    reference = jax.new_ref(jnp.zeros_like(x))
+    reference[...] = x - 0.3
+    return jnp.sum(reference[...] ** 2)
+
+
+@pytest.mark.parametrize("fun", [drawing_in_a_loop, writing_to_a_reference])
+def test_what_is_not_plain_arithmetic_is_left_to_vmap(fun):
+    runs, last = searched(fun, 2, 12, max_evals=100)
+    assert not last
+    assert_allclose(runs.fun, jax.lax.map(fun, runs.x), atol=1e-12)

@@ -53,3 +53,11 @@ def test_the_pace_is_the_slowest_of_the_long_segments():
 )
 def test_a_segment_lasts_a_quarter_of_a_second_or_what_is_left(seconds, left, watched, expected):
     assert next_stride(100, seconds, left, watched) == expected
+
+
+def test_a_straggler_does_not_set_the_pace():
+    starts = np.r_[np.zeros((1, 3)), np.full((7, 3), 0.5)]
+    with mock.patch.object(Pace, "note", autospec=True) as note:
+        result = qg.minimize(bowl, starts=starts, method=PAPER, target=0, max_evals=3000)
+    assert np.sort(result.runs.nit)[-2] == 0 < 100 < result.runs.nit.max()
+    note.assert_not_called()

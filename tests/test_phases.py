@@ -150,8 +150,8 @@ def test_descents_that_keep_returning_to_the_best_point_give_way():
 
 def test_what_needs_more_than_is_left_waits_for_a_larger_budget():
     plain = schedule.hops(QuasiNewton())
-    contracting = replace(plain, phase=DifferentialEvolution(2, on_trial=False))
-    order = launches_of([contracting, replace(plain, least_budget=30)], 100)
+    evolving = replace(plain, phase=DifferentialEvolution(2, on_trial=False))
+    order = launches_of([evolving, replace(plain, least_budget=30)], 100)
     assert order[:11] == [0, 1, 0, 1, 0, 0, 0, 0, 0, 0, 1]
 
 

@@ -43,7 +43,7 @@ class CompiledEngine:
         self._outcome = _unstarted(batch, saved)
         self._stride, self._pace = 0, Pace()
         if batch.program.takes_steady_time:
-            self._pace = batch.program.compiled(("pace", batch.functions[1:]), Pace)
+            self._pace = batch.program.compiled(("pace", batch.functions.kind), Pace)
         # One tuple, so that Ctrl-C cannot come between a group's number and its runs.
         self._current: tuple[int, Run | None] = (-1, None)
         self._clock: int | None = None
@@ -74,7 +74,7 @@ class CompiledEngine:
         now = time.monotonic()
         running = status == Status.RUNNING
         seconds = max(now - began, 1e-6)
-        if running.any():
+        if 2 * running.sum() > self._batch.functions.group_size:  # Stragglers go quicker.
             self._pace.note(self._stride, seconds)
         self._clock = int(nit[running].min()) if running.any() else None
         stride = next_stride(self._stride, seconds, deadline - now, watched)

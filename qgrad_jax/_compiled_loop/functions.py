@@ -1,6 +1,6 @@
 """The compiled functions that start and advance the pools of one group of runs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -36,6 +36,11 @@ class Functions(NamedTuple):
     placement: Placement
     sizes: Sizes
     kernels: compiler.Kernels
+
+    @property
+    def kind(self) -> Hashable:
+        """A key for what its program keeps of it."""
+        return self.setup, self.placement, self.sizes, self.kernels
 
     @property
     def group_size(self) -> int:

@@ -25,7 +25,8 @@ _LONGEST_SUMMED_BY_PAIRS = 32
 class Lanes(NamedTuple):
     width: int
     last: bool = False
-    """Whether they lie along the last axis. That drops custom derivative rules and shardings."""
+    """Whether they lie along the last axis. That drops custom derivative rules and shardings,
+    and gives lanes to all that a loop carries, so it is only for a `Program` that `is_plain`."""
 
     def moved(self, tree: T, axis: int) -> T:
         """From `axis` to where `map` has them."""

@@ -48,7 +48,7 @@ def sizes_for(
     lanes = most if rounded > _MANY_TURNS * most else even_split(rounded, most)[1]
     if not padded:
         return Sizes(groups, share, share, Lanes(min(lanes, share)))
-    laid_out = Lanes(lanes, last=_outnumber_the_elements(lanes, program))
+    laid_out = Lanes(lanes, last=_go_last(lanes, program))
     if share <= lanes:
         return Sizes(groups, share, lanes, laid_out)
     earlier = program.compiled(("capacities", traits, lanes), set)
@@ -57,10 +57,11 @@ def sizes_for(
     return Sizes(groups, share, capacity, laid_out)
 
 
-def _outnumber_the_elements(lanes: int, program: Program) -> bool:
-    """Whether a CPU gets longer vectors across the runs than within an evaluation."""
+def _go_last(lanes: int, program: Program) -> bool:
+    """Whether a CPU can have longer vectors across the runs than within an evaluation."""
     has_mesh = not jax.sharding.get_abstract_mesh().empty
-    return on_cpu() and not has_mesh and lanes >= max(program.footprint, _FEWEST_LAST_LANES)
+    longer = lanes >= max(program.footprint, _FEWEST_LAST_LANES)
+    return on_cpu() and longer and program.is_plain and not has_mesh
 
 
 def _most_lanes(program: Program, traits: Traits, data: Data) -> int:

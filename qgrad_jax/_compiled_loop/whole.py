@@ -25,7 +25,7 @@ def run_whole(batch: Batch, limits: Limits) -> Outcome:
         whole = jax.jit(partial(_whole, functions, count))
         return jax.jit(differentiated_as(whole, _one_after_another(whole)) if in_turn else whole)
 
-    whole = batch.program.compiled(("whole", functions[1:], count, in_turn), build)
+    whole = batch.program.compiled(("whole", functions.kind, count, in_turn), build)
     return whole(batch.method, problem.starts, problem.box, problem.key, limits, batch.data)
 
 

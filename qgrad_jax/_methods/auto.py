@@ -15,7 +15,7 @@ from qgrad_jax._methods.phases.wide_vertex import WideVertex
 from qgrad_jax._methods.protocol import as_pytree
 from qgrad_jax._methods.qbfgs import QuasiNewton
 from qgrad_jax._methods.qcg import ConjugateGradient
-from qgrad_jax._methods.schedule import PLANNER, Crew, Origin, Strategy, hops, without_contraction
+from qgrad_jax._methods.schedule import PLANNER, Crew, Origin, Strategy, hops, without_evolution
 
 MAX_DENSE_VARIABLES = 200
 _MOST_EVOLVED_VARIABLES = 500
@@ -23,6 +23,9 @@ _DIRECTIONS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 32, 4, 512
 _FEWEST_PAIRS = 8
 """Of trials in a request. On the host a round costs much the same whatever its size."""
 _MAX_DIRECTION_ELEMENTS = 2**22
+_EVOLVED_PAIRS_AMONG_MANY = 32
+_FRAMES_BUDGET_PER_VARIABLE, _MOST_FRAMES_BUDGET = 20, 600
+"""Frames must learn n^2 entries of a metric before they beat the evolution."""
 _FRAMES_SHARE_OF_BATCH = 0.65
 _POLISH_ONLY = 1e-9
 """The share of a descent that is there to polish, not to be launched."""
@@ -52,6 +55,7 @@ class Auto(PhasedMethod):
         # frames a generation needs to be worth ranking. The shares were tuned on BBOB.
         few, many = n < 4, n > MANY_VARIABLES
         frames = RotatingFrames(at_once=2 if few else 1)
+        pairs = _EVOLVED_PAIRS_AMONG_MANY if many else max(n, _FEWEST_PAIRS)
         strategies = [
             Strategy(
                 name="restart",
@@ -85,7 +89,7 @@ class Auto(PhasedMethod):
                 spread=(0.14, 0.14),
                 effort_growth=2 if few else 3,
                 widening=3,
-                least_budget=600,
+                least_budget=min(_FRAMES_BUDGET_PER_VARIABLE * n, _MOST_FRAMES_BUDGET),
             ),
             hops(local, share=min(0.4, max(0.1, 1.6 / n))),
             Strategy(
@@ -99,7 +103,7 @@ class Auto(PhasedMethod):
             ),
             Strategy(
                 name="evolution",
-                phase=DifferentialEvolution(_DIRECTIONS if many else max(n, _FEWEST_PAIRS), many),
+                phase=DifferentialEvolution(pairs, on_trial=many),
                 share=0.25,
                 origin=Origin.ANYWHERE,
                 spread=(1, 1),
@@ -108,7 +112,7 @@ class Auto(PhasedMethod):
             ),
         ]
         if n > _MOST_EVOLVED_VARIABLES:
-            strategies = without_contraction(strategies)
+            strategies = without_evolution(strategies)
         if not dense:
             strategies = [each for each in strategies if not isinstance(each.phase, RotatingFrames)]
         if many:
@@ -125,7 +129,7 @@ class Auto(PhasedMethod):
 
     def _crews(self, n: int, batch: int) -> Sequence[Crew]:
         """In a wide batch, frames get a crew of their own, which takes a generation in a round."""
-        strategies = without_contraction(self._strategies(n))  # No member knows its budget.
+        strategies = without_evolution(self._strategies(n))  # No member knows its budget.
         room = int(_FRAMES_SHARE_OF_BATCH * batch / (2 * n))
         if n > MANY_VARIABLES:  # Their request should fill whole rounds.
             rounds = max(1, round(2 * _DIRECTIONS / batch))

@@ -15,7 +15,7 @@ from qgrad_jax._methods.phases.phase import Phase
 from qgrad_jax._methods.protocol import Method, Needs, Start, Step, Traits, as_pytree
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.relay import PhasedState
-from qgrad_jax._methods.schedule import Crew, Schedule, Strategy, without_contraction
+from qgrad_jax._methods.schedule import Crew, Schedule, Strategy, without_evolution
 from qgrad_jax._methods.team import Team
 
 _PATIENCE_PER_VARIABLE = 1000
@@ -48,7 +48,7 @@ class PhasedMethod(Method):
     def _init(self, start: Start, region: Region) -> PhasedState:
         strategies = self._strategies(len(start.x))
         if start.cheap_probes or not region.bounded:
-            strategies = without_contraction(strategies)
+            strategies = without_evolution(strategies)
         if start.cheap_probes:  # A whole point would take about as long as all the probes.
             strategies = [strategy for strategy in strategies if not strategy.phase.plans]
         return relay.opened(Schedule(tuple(strategies)), start, region, self.distance)
@@ -98,7 +98,7 @@ class Tailored(PhasedMethod):
 
     def _strategies(self, n: int) -> Sequence[Strategy]:
         self.method._traits(n)  # It may refuse so many variables.
-        return self._fitted(without_contraction(self.method._strategies(n)), n, leads=True)
+        return self._fitted(without_evolution(self.method._strategies(n)), n, leads=True)
 
     def _crews(self, n: int, batch: int) -> Sequence[Crew]:
         crews = self.method._crews(n, batch)

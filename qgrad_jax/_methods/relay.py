@@ -52,14 +52,14 @@ def opened(
     launch, wanted = launches.first(start, region, distance), within_budget(start)
     # A population is worth most of the budget only if the box says where to sow it.
     guided = 2 * (region.guessed | region.dwarfed).sum(dtype=np.int32) < n
-    ledger = schedule.open_ledger(start.x, xp.where(guided, start.budget, 0))
+    budget = xp.asarray(start.budget).astype(start.x.dtype)
+    ledger = schedule.open_ledger(start.x, xp.where(guided, budget, np.inf))
     # One side shows no curvature, by which the descent could undo unequal probe distances.
     launch = launch._replace(uniform=xp.where(wanted[-1], launch.uniform, 0.5))
-    launch = launch._replace(budget=ledger.left)
+    launch = launch._replace(left=ledger.left)
     if schedule.plans:
         request_size = schedule.planned_request(n)
-        budget = xp.asarray(start.budget).astype(start.x.dtype) * min(1, request_size / batch)
-        timetable = Timetable.of(budget, n, request_size)
+        timetable = Timetable.of(budget * min(1, request_size / batch), n, request_size)
         launch, wanted = timetable.briefed(launch), wanted & (timetable.deadline > 0)
     phases = tuple(phase.start(launch, region) for phase in schedule.phases)
     _, request = schedule.phases[0].ask(phases[0], region, None)
@@ -136,10 +136,10 @@ def _relaunch(
     if state.timetable is not None:
         unscanned = (ledger.launches[SCAN] == 0) & (state.timetable.deadline > 0)
         urgent = select(unscanned, np.int32(SCAN), np.int32(PLANNER))
-        if schedule.contracting is not None:  # Its crossover pays where moves along the axes do.
+        if schedule.evolution is not None:  # Its crossover pays where moves along the axes do.
             promising = (state.ledger.strategy == SCAN) & improved & (ledger.left < np.inf)
-            untried = ledger.launches[schedule.contracting] == 0
-            urgent = select(promising & untried, np.int32(schedule.contracting), urgent)
+            untried = ledger.launches[schedule.evolution] == 0
+            urgent = select(promising & untried, np.int32(schedule.evolution), urgent)
         strategy = select(state.timetable.is_planners_turn, urgent, ledger.strategy)
         ledger = ledger._replace(strategy=strategy)
     fresh = launches.of_strategy(schedule, ledger, region, answer.best_x, noise)
@@ -156,7 +156,7 @@ def _relaunch(
 def _launched(
     state: PhasedState, region: Region, launch: Launch, active: Array, polish: Any = np.False_
 ) -> PhasedState:
-    launch = launch._replace(budget=state.ledger.left, polishing=polish)
+    launch = launch._replace(left=state.ledger.left, polishing=polish)
     if (timetable := state.timetable) is not None:
         launch = timetable.briefed(launch)
         timetable = timetable.at_launch(active == state.schedule.phase_indices[PLANNER], polish)

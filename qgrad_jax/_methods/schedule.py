@@ -61,7 +61,7 @@ def hops(descent: Phase, share: float = 1) -> Strategy:
     )
 
 
-def without_contraction(strategies: Sequence[Strategy]) -> list[Strategy]:
+def without_evolution(strategies: Sequence[Strategy]) -> list[Strategy]:
     return [strategy for strategy in strategies if not strategy.phase.needs_box]
 
 
@@ -97,7 +97,7 @@ class Schedule:
         return any(phase.plans for phase in self.phases)
 
     @cached_property
-    def contracting(self) -> int | None:
+    def evolution(self) -> int | None:
         """The strategy whose phase `needs_box`."""
         return next((i for i, each in enumerate(self.strategies) if each.phase.needs_box), None)
 
@@ -124,7 +124,7 @@ class Schedule:
             charged=xp.zeros(count, x.dtype),
             launches=xp.zeros(count, np.int32),
             returns=xp.zeros(count, x.dtype),
-            left=None if self.contracting is None else xp.asarray(budget).astype(x.dtype),
+            left=None if self.evolution is None else xp.asarray(budget).astype(x.dtype),
         )
 
     def settled(self, ledger: Ledger, improved: Array, returned: Array, n: int) -> Ledger:

@@ -22,6 +22,7 @@ from qgrad_jax._probing.fingerprint import CUSTOM_RULES, bytes_held, jaxpr_finge
 from qgrad_jax._probing.structure.evaluation import probe_by_structure
 from qgrad_jax._probing.structure.graph import Graph
 from qgrad_jax._probing.structure.planning import Plan, Structure, choose, dense_plan
+from qgrad_jax._probing.structure.primitives import is_understood
 
 Data = tuple[list[Any], list[Any]]
 """The arrays that the objective closes over, and those in its `args`."""
@@ -102,6 +103,12 @@ class Program:
     @cached_property
     def calls_back(self) -> bool:
         return any("callback" in e.primitive.name for e in cost.all_equations(self._jaxpr))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it has only known arithmetic and indexing: no loops, keys or references."""
+        equations = cost.all_equations(self._jaxpr)
+        return all(is_understood(e) or e.primitive is jax.lax.iota_p for e in equations)
 
     @cached_property
     def takes_steady_time(self) -> bool:

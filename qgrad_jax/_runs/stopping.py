@@ -39,7 +39,7 @@ def with_status(run: Run, limits: Limits) -> Run:
         ended |= exhausted
     status = code(Status.RUNNING)
     if outcome.status is status and (ended | reached | invalid) is np.False_:
-        return run  # As in nearly every round on the host.
+        return run  # As in nearly every round on the host, where each `code` is one object.
     if outcome.feasibility is not None:
         reasons.append((ended & ~outcome.feasible, Status.INFEASIBLE))
     for holds, reason in (  # Later ones take precedence.

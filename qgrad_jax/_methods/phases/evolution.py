@@ -79,8 +79,8 @@ class DifferentialEvolution(Phase):
         xp, x, n = backend_of(launch.x), launch.x, len(launch.x)
         rows, zero = min(_MOST_ROWS, _ROWS_PER_VARIABLE * n), xp.zeros((), x.dtype)
         horizon = _HORIZON_PER_EFFORT * n * launch.effort.astype(x.dtype)
-        room = _SHARE_OF_BUDGET * launch.budget
-        last = (2 * horizon > room) | ((launch.effort == 1) & (launch.budget < _ROOM_FOR_TWO * n))
+        room = _SHARE_OF_BUDGET * launch.left
+        last = (2 * horizon > room) | ((launch.effort == 1) & (launch.left < _ROOM_FOR_TWO * n))
         horizon = xp.where(last, room, horizon)
         return EvolutionState(
             points=xp.broadcast_to(x, (rows, n)),

@@ -29,7 +29,7 @@ class Launch(NamedTuple):
     uniform: Array
     """A draw on (0, 1) for each variable."""
     budget: Any = None
-    """The evaluations that it can count on, for a phase that `plans` or `needs_box`."""
+    """The evaluations that it can count on, for a phase that `plans`."""
     stuck: Any = None
     """Whether any descent has come to its own end, so that short steps have nothing to gain."""
     vector: Any = None
@@ -38,6 +38,8 @@ class Launch(NamedTuple):
     """Whether it takes over from a global phase."""
     asked: Any = 0
     """With integer variables, about how many points the search has asked for."""
+    left: Any = None
+    """As in `Ledger`, for a phase that `needs_box`."""
 
 
 class Report(NamedTuple):

@@ -2,7 +2,7 @@
 
 XLA itself calls the C library for each element, and that would be most of the cost of probing a
 rippled objective. These agree with it to rounding, unless an argument is too large.
-The caller tests for that once, since a branch around each sine would keep XLA from fusing it.
+Probing tests for that once, since a branch around each sine keeps XLA from fusing it.
 """
 
 import math
@@ -56,8 +56,9 @@ def cos(x: jax.Array) -> jax.Array:
 
 
 def anywhere(name: str, x: jax.Array) -> jax.Array:
-    """The sine or cosine, for a caller that makes no test."""
+    """The sine or cosine, with a branch of its own."""
     quick = sin if name == "sin" else cos
+    # XLA vectorizes this only if the last axis is reduced last.
     too_large = (jnp.abs(x) > _LARGEST_ARGUMENT).any(axis=range(x.ndim - 1))
     return jax.lax.cond(too_large.any(), getattr(jnp, name), quick, x)
 

@@ -97,6 +97,9 @@ def test_swing_up_example(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     main = importlib.import_module("swing_up").main
-    before, after = np.mean([main(width=8, max_evals=2500, seed=seed) for seed in range(16)], 0)
+    costs = [main(width=8, max_evals=2500)]
+    monkeypatch.setattr(plt.Figure, "savefig", lambda *_: None)  # One picture is enough.
+    costs += [main(width=8, max_evals=2500, seed=seed) for seed in range(1, 16)]
+    before, after = np.mean(costs, 0)
     plt.close("all")
     assert after < 0.8 * before

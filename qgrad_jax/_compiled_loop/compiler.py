@@ -27,7 +27,8 @@ class Kernels(enum.Enum):
     LONG = enum.auto()
     """Into long vectors of runs, terms or points, which repay a slow compilation."""
     ACROSS_LANES = enum.auto()
-    """Into vectors of runs. XLA's library of sums would have their terms written out first."""
+    """Into vectors of runs, too short to share among threads. XLA's library of sums would have
+    their terms written out first."""
 
 
 _OPTIONS_FOR: dict[Kernels, dict[str, Any]] = {
@@ -39,6 +40,8 @@ _OPTIONS_FOR: dict[Kernels, dict[str, Any]] = {
     Kernels.LONG: {},
     Kernels.ACROSS_LANES: {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_use_fusion_emitters": False,
     },
 }

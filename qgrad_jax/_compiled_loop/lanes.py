@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from qgrad_jax._probing.structure import sines
-from qgrad_jax._probing.structure.graph import applied, is_slow_sine
+from qgrad_jax._probing.structure.graph import applied, is_sine
 from qgrad_jax._probing.structure.primitives import CALLS, ELEMENTWISE, is_understood
 
 T = TypeVar("T")
@@ -93,7 +93,7 @@ class _Interpreter(NamedTuple):
             return None
         name, params = equation.primitive.name, equation.params
         shape = equation.outvars[0].aval.shape
-        if is_slow_sine(equation):
+        if is_sine(equation) and not sines.XLA_VECTORIZES:
             return [sines.anywhere(name, operands[0].array)]
         if name == "cumsum" and shape[params["axis"]] <= _LONGEST_SUMMED_BY_PAIRS:
             return [_running_sums(operands[0].array, params["axis"], params["reverse"])]

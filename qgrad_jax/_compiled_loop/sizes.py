@@ -14,7 +14,7 @@ _CPU_POOL_BYTES = 2**26
 _ACCELERATOR_POOL_BYTES = 2**30
 _CPU_VARIABLES_AT_ONCE = 640
 """Enough to fill vector units and hide dispatch, and so few that a straggler wastes little."""
-_FEWEST_LAST_LANES = 9
+_FEWEST_LAST_LANES, _LANES_IN_A_REGISTER = 9, 4
 _MANY_TURNS = 4
 """With more turns than this, a last one that is half empty hardly matters."""
 _STEPS = (9, 13)
@@ -48,7 +48,9 @@ def sizes_for(
     lanes = most if rounded > _MANY_TURNS * most else even_split(rounded, most)[1]
     if not padded:
         return Sizes(groups, share, share, Lanes(min(lanes, share)))
-    laid_out = Lanes(lanes, last=_go_last(lanes, program))
+    if last := _go_last(lanes, program):
+        lanes += -lanes % _LANES_IN_A_REGISTER
+    laid_out = Lanes(lanes, last)
     if share <= lanes:
         return Sizes(groups, share, lanes, laid_out)
     earlier = program.compiled(("capacities", traits, lanes), set)

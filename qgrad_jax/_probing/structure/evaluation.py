@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from qgrad_jax._arrays.vectors import rows
-from qgrad_jax._probing.chunks import MANY_PROBES, items_at_once, map_in_chunks
+from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
 from qgrad_jax._probing.structure import sines
 from qgrad_jax._probing.structure.graph import X, evaluate, sine_arguments
 from qgrad_jax._probing.structure.planning import Structure
@@ -115,11 +115,7 @@ def _repair(values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: I
         values, doubtful = carry
         index = jnp.argmax(doubtful)
         value = in_full(index % values.shape[-1], moved.reshape(-1)[index])
-        if values.size >= MANY_PROBES:
-            place = jnp.unravel_index(index, values.shape)
-            return values.at[place].set(value), doubtful.at[place].set(False)
-        # XLA makes one kernel of a small loop, unless that holds a scatter.
-        here = jnp.arange(values.size, dtype=index.dtype).reshape(values.shape) == index
-        return jnp.where(here, value, values), doubtful & ~here
+        place = jnp.unravel_index(index, values.shape)
+        return values.at[place].set(value), doubtful.at[place].set(False)
 
     return jax.lax.while_loop(lambda carry: carry[1].any(), repair_one, (values, doubtful))[0]

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from qgrad_jax._probing.chunks import on_cpu
+from qgrad_jax._probing.chunks import MANY_PROBES, on_cpu
 from qgrad_jax._probing.structure import sines
 from qgrad_jax._probing.structure.primitives import CALLS, is_understood
 
 X = 0
 """The number of the value that holds the flat variables."""
-_FIRST_JAX_WITH_QUICK_SINES = 0, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +43,20 @@ def applied(equation: Any, operands: Sequence[Any], **overrides: Any) -> list[An
     return list(result) if primitive.multiple_results else [result]
 
 
-def is_slow_sine(equation: Any) -> bool:
+def is_sine(equation: Any) -> bool:
+    """Whether it is one that `sines` can stand in for."""
     return (
         equation.primitive.name in ("sin", "cos")
         and equation.invars[0].aval.dtype == np.float64
         and on_cpu()
-        and jax.__version_info__ < _FIRST_JAX_WITH_QUICK_SINES
         and is_understood(equation)
+    )
+
+
+def _is_slow_sine(node: Node) -> bool:
+    """For many terms, XLA's vectorized sines win by needing no guard."""
+    return is_sine(node.equation) and not (
+        sines.XLA_VECTORIZES and node.equation.invars[0].aval.size >= MANY_PROBES
     )
 
 
@@ -59,7 +65,7 @@ def evaluate(nodes: Iterable[Node], values: dict[int, Any]) -> dict[int, Any]:
     values = dict(values)
     for node in nodes:
         operands = [values[i] for i in node.inputs]
-        if is_slow_sine(node.equation):
+        if _is_slow_sine(node):
             results = [getattr(sines, node.name)(jnp.asarray(operands[0]))]
         else:
             results = node.apply(operands)
@@ -69,7 +75,7 @@ def evaluate(nodes: Iterable[Node], values: dict[int, Any]) -> dict[int, Any]:
 
 def sine_arguments(nodes: Iterable[Node], values: dict[int, Any]) -> list[jax.Array]:
     """Of those among `nodes` that `evaluate` left to `sines`."""
-    return [jnp.asarray(values[node.inputs[0]]) for node in nodes if is_slow_sine(node.equation)]
+    return [jnp.asarray(values[node.inputs[0]]) for node in nodes if _is_slow_sine(node)]
 
 
 class Graph:

@@ -1,7 +1,7 @@
 """Float64 sine and cosine in plain arithmetic, which XLA vectorizes on a CPU.
 
-XLA itself calls the C library for each element, and that would be most of the cost of probing a
-rippled objective. These agree with it to rounding, unless an argument is too large.
+Before JAX 0.12, XLA calls the C library for each element, which would be most of the cost of
+probing a rippled objective. These agree with it to rounding, unless an argument is too large.
 Probing tests for that once, since a branch around each sine keeps XLA from fusing it.
 """
 
@@ -11,6 +11,8 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
+
+XLA_VECTORIZES = jax.__version_info__ >= (0, 12)
 
 _HALF_PI_BITS = 0x1921FB54442D18469898CC51701B839A252049C1  # pi / 2, times 2^156.
 _PIECE_BITS = 26

@@ -65,6 +65,11 @@ def unit_vector(vector: Array) -> Array:
     return scaled / xp.sqrt(choose(usable, (scaled**2).sum(), 1))
 
 
+def stored(array: jax.Array) -> jax.Array:
+    """Keeps XLA from computing it again in each kernel that reads it: it repeats no division."""
+    return array / jnp.where(jnp.isnan(array), array, 1)
+
+
 def repeated(vector: Array, count: int) -> Array:
     """As `count` rows. `numpy.broadcast_to` takes several times as long as a small copy."""
     if isinstance(vector, np.ndarray) and count * len(vector) <= _QUICKLY_COPIED:

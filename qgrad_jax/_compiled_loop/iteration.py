@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from qgrad_jax._arrays.backends import select
 from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.vectors import stored
 from qgrad_jax._compiled_loop.evaluation import evaluate, evaluate_across_devices, is_structured
 from qgrad_jax._methods.protocol import MethodState, Step
 from qgrad_jax._methods.request import Answer, Request
@@ -67,6 +68,8 @@ def _exchange(
 ) -> tuple[Run, Answer, Any]:
     """Evaluate and count as much of a request as is due and fits the budget."""
     request, outcome, known = runs.admitted(run, request), run.outcome, run.known
+    if run.setup.traits.fixed_cost is not None and request.points is not None:
+        request = request._replace(points=stored(request.points))  # The others' lie in the state.
     due = request.wanted
     if due is None and run.paid is not None:
         due = jnp.ones(request.size, bool)

@@ -108,19 +108,19 @@ def _block_in_lanes(
 ) -> Run:
     noise = lanes.moved(_block_of_noise(batch, quantile), 1)
 
-    def step_if_due(run: Run, noise: Noise) -> Run:
-        due, bare = _is_due(run, end), runs.with_history(run, None)
+    def step_if_due(due: jax.Array, run: Run, noise: Noise) -> Run:
+        bare = runs.with_history(run, None)
         moved, complete, _ = iterate(program, bare, noise, data, limits.max_evals, due)
         moved = select(due, with_status(moved, limits), bare)
         return runs.noted(runs.with_history(moved, run.outcome.history), due & complete)
 
-    def step(carry: tuple[jax.Array, Run]) -> tuple[jax.Array, Run]:
-        index, batch = carry
-        return index + 1, lanes.map(step_if_due, batch, _row(noise, index, batch))
+    def step(carry: tuple[jax.Array, jax.Array, Run]) -> tuple[jax.Array, jax.Array, Run]:
+        index, due, batch = carry
+        batch = lanes.map(step_if_due, due, batch, _row(noise, index, batch))
+        return index + 1, _is_due(batch, end), batch
 
-    first = jnp.uint32(0), lanes.moved(batch, 0)
-    _, last = jax.lax.while_loop(lambda carry: _is_due(carry[1], end).any(), step, first)
-    return lanes.moved_back(last)
+    first = jnp.uint32(0), _is_due(batch, end), lanes.moved(batch, 0)
+    return lanes.moved_back(jax.lax.while_loop(lambda carry: carry[1].any(), step, first)[2])
 
 
 def _is_due(run: Run, until: Any) -> jax.Array:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qgrad_jax._arrays.vectors import rows
+from qgrad_jax._arrays.vectors import rows, stored
 from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
 from qgrad_jax._probing.structure import sines
 from qgrad_jax._probing.structure.graph import X, evaluate, sine_arguments
@@ -15,6 +15,8 @@ from qgrad_jax._probing.structure.planning import Structure
 
 # XLA fuses separate copies better than a vmap, but each one takes time to compile.
 _MAX_UNROLLED_COLOURS = 3
+_MOST_SELECTED = 64
+"""XLA can make one kernel of a small search's loop, unless that holds a scatter."""
 
 InFull = Callable[[jax.Array, jax.Array], jax.Array]
 """The objective with one coordinate moved to a position."""
@@ -41,12 +43,10 @@ def probe_by_structure(
 
 def _locals(structure: Structure, fixed: dict[int, Any], point: jax.Array) -> dict[int, Any]:
     values = evaluate(structure.local, fixed | {X: point})
-    # XLA takes sines for cheap, and repeats them in every kernel that reads the terms. It never
-    # repeats a division, so dividing by a hidden 1 makes it store them instead.
-    if any(node.name in ("sin", "cos") for node in structure.local):
+    if any(node.name in ("sin", "cos") for node in structure.local):  # XLA takes them for cheap.
         for source in {update.source for update in structure.updates}:
             if jnp.issubdtype(values[source].dtype, jnp.floating):
-                values[source] /= jnp.where(jnp.isnan(values[source]), values[source], 1)
+                values[source] = stored(values[source])
     return values
 
 
@@ -115,6 +115,9 @@ def _repair(values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: I
         values, doubtful = carry
         index = jnp.argmax(doubtful)
         value = in_full(index % values.shape[-1], moved.reshape(-1)[index])
+        if values.size <= _MOST_SELECTED:
+            here = jnp.arange(values.size, dtype=index.dtype).reshape(values.shape) == index
+            return jnp.where(here, value, values), doubtful & ~here
         place = jnp.unravel_index(index, values.shape)
         return values.at[place].set(value), doubtful.at[place].set(False)
 

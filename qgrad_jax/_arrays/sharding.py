@@ -62,3 +62,7 @@ def sharded_like(tree: Any, like: Any) -> Any:
 
 def _is_split_tracer(leaf: Any) -> bool:
     return isinstance(leaf, jax.core.Tracer) and is_split(jax.typeof(leaf))
+
+
+def has_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty

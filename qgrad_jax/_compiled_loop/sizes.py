@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-import jax
-
+from qgrad_jax._arrays.sharding import has_mesh
 from qgrad_jax._compiled_loop.lanes import Lanes
 from qgrad_jax._methods.protocol import Traits
 from qgrad_jax._probing.chunks import even_split, on_cpu
@@ -61,9 +60,8 @@ def sizes_for(
 
 def _go_last(lanes: int, program: Program) -> bool:
     """Whether a CPU can have longer vectors across the runs than within an evaluation."""
-    has_mesh = not jax.sharding.get_abstract_mesh().empty
     longer = lanes >= max(program.footprint, _FEWEST_LAST_LANES)
-    return on_cpu() and longer and program.is_plain and not has_mesh
+    return on_cpu() and longer and program.is_plain and not has_mesh()
 
 
 def _most_lanes(program: Program, traits: Traits, data: Data) -> int:

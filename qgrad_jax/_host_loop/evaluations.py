@@ -75,8 +75,7 @@ class Evaluations:
         self.returns: dict[int, tuple[Any, Parts]] | None = {} if keeps else None
         """With `keeps`: what came back for each point, and its parts in full."""
         self.aux: dict[int, Any] = {}
-        if objective.has_aux:
-            self._to_beat = np.full(count, to_beat)
+        self._to_beat = np.full(count, to_beat)
         self._takes_floats = objective.returns_one_value and table.holds_values_alone
         if objective.vectorized:
             pieces = min(count, os.cpu_count() or 1) if in_parallel else 1

@@ -40,7 +40,7 @@ class Table:
             self._single |= any(leaf.dtype == np.float32 for leaf in leaves)
 
     def put_value(self, index: int, value: float) -> None:
-        if (self._vectors.size or not self._settled) and np.isfinite(value):
+        if not self.holds_values_alone and np.isfinite(value):
             self._take_on(PLAIN, succeeded=True)
         self.values[index] = value
 

@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qgrad_jax._arrays.checks import count
+from qgrad_jax._arrays.sharding import has_mesh
 from qgrad_jax._probing.chunks import on_cpu
 
 AXIS = "devices"
@@ -29,8 +30,7 @@ class Placement:
     def of(cls, devices: Sequence[Any] | int | None, runs: int, traced: bool) -> Self:
         if devices is None:
             alone = runs == 1 and jax.process_count() == 1
-            has_mesh = not jax.sharding.get_abstract_mesh().empty
-            if traced or alone or has_mesh or jax.device_count() == 1:
+            if traced or alone or has_mesh() or jax.device_count() == 1:
                 return cls(())
             devices = jax.devices()
         elif isinstance(devices, int | np.integer):

@@ -80,9 +80,10 @@ class TotalSum(Update):
         change = self.incidence.changes(terms.reshape(-1), new, colouring)
         in_doubt = partial(self._in_doubt, terms, total.reshape(()), change)
         if len(change) < MANY_PROBES or not jnp.issubdtype(terms.dtype, jnp.floating):
-            return PerProbe(change, lambda row: total + row, in_doubt())
-        steady = self._is_steady(terms, total.reshape(()))
-        doubtful = jax.lax.cond(steady, lambda: jnp.zeros(change.shape, bool), in_doubt)
+            doubtful = in_doubt()
+        else:
+            steady = self._is_steady(terms, total.reshape(()))
+            doubtful = jax.lax.cond(steady, lambda: jnp.zeros(change.shape, bool), in_doubt)
         return PerProbe(change, lambda row: total + row, doubtful)
 
     def _is_steady(self, terms: jax.Array, total: jax.Array) -> jax.Array:

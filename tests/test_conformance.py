@@ -134,7 +134,7 @@ def test_constant_and_stepped_objectives(search):
 
 
 def test_far_past_convergence(search):
-    result = search(max_evals={"compiled": 100_000, "accelerator": 20_000}.get(search.way, 3000))
+    result = search(max_evals=100_000 if search.way in COMPILED else 3000)
     assert_allclose(result.x, 0.5, atol=1e-5)
 
 

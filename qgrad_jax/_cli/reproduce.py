@@ -6,11 +6,9 @@ import click
 from tqdm import tqdm
 
 from qgrad_jax._cli import compilation_cache, environment
-from qgrad_jax._runs.result import Result
-from qgrad_jax._runs.status import Status
 from qgrad_jax._study import figures, tables
 from qgrad_jax._study.cases import CASES
-from qgrad_jax._study.measure import METHODS, run_case, summarize
+from qgrad_jax._study.measure import METHODS, run_study, summarize
 
 
 def _names(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> list[str]:
@@ -59,25 +57,11 @@ def reproduce_command(
         environment.prepare_folder(json_path.parent)
     if folder is not None:
         environment.prepare_plots(folder)
-    results: dict[str, dict[str, Result]] = {name: {} for name in names}
-    with tqdm(
-        [(name, method) for name in names for method in METHODS], unit="batch", disable=None
-    ) as bar:
-        for name, method in bar:
-            bar.set_description(f"{CASES[name].title}, {method}")
-            try:
-                result = run_case(
-                    CASES[name],
-                    METHODS[method](CASES[name]),
-                    runs,
-                    seed,
-                    history=folder is not None,
-                )
-            except ValueError as error:
-                raise click.ClickException(str(error)) from None
-            if (result.runs.status == Status.INTERRUPTED).any():
-                raise click.Abort
-            results[name][method] = result
+    with tqdm(total=len(names) * len(METHODS), unit="batch", disable=None) as bar:
+        try:
+            results = run_study(names, runs, seed, folder is not None, bar.update)
+        except ValueError as error:
+            raise click.ClickException(str(error)) from None
     measured = {
         name: [summarize(CASES[name], method, result) for method, result in by_method.items()]
         for name, by_method in results.items()

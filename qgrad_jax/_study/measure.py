@@ -1,6 +1,8 @@
 """Runs the study's cases."""
 
+import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +32,31 @@ class Measured(NamedTuple):
     runs: int
     reached: int
     in_basin: int
+
+
+def run_study(
+    names: list[str], runs: int, seed: int, history: bool, after_each: Callable[[], Any]
+) -> dict[str, dict[str, Result]]:
+    """By function and method. Compiling takes longest and leaves cores idle, so each method has a
+    thread.
+    """
+    results: dict[tuple[str, str], Result] = {}
+    abandoned = threading.Event()
+    options = {"history": history, "callback": lambda _: abandoned.is_set()}
+
+    def run_method(method: str) -> None:
+        for name in names:
+            if not abandoned.is_set():
+                case = CASES[name]
+                results[name, method] = run_case(case, METHODS[method](case), runs, seed, **options)
+                after_each()
+
+    with ThreadPoolExecutor(len(METHODS)) as pool:
+        try:
+            list(pool.map(run_method, METHODS))
+        finally:  # Ctrl-C reaches only this thread.
+            abandoned.set()
+    return {name: {method: results[name, method] for method in METHODS} for name in names}
 
 
 def run_case(case: Case, method: Method, runs: int, seed: int, **options: Any) -> Result:

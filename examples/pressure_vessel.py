@@ -31,7 +31,7 @@ def main(max_evals: int = 5_000) -> qg.Result:
         design,
         lower={"shell_gauge": 1, "head_gauge": 1, "radius": 10, "length": 10},
         upper={"shell_gauge": 99, "head_gauge": 99, "radius": 200, "length": 200},
-        integer={"shell_gauge": True, "head_gauge": True, "radius": False, "length": False},
+        integer={"shell_gauge": True, "head_gauge": True},
         max_evals=max_evals,
     )
     for name, size in result.x.items():

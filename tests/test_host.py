@@ -202,3 +202,14 @@ def test_masked_values_are_failures():
     optimizer.tell(np.ma.masked_array([-5.0], [True]))
     assert optimizer.result.fun == np.inf
     assert qg.minimize(lambda x: np.ma.masked, X0, host=True, **SHORT).fun == np.inf
+
+
+def test_a_large_result_is_shown_briefly():
+    x0 = {f"layer {index}": np.zeros((40, 40)) for index in range(10)}
+    shown = repr(qg.minimize(lambda x: 1.0, x0, host=True, max_evals=1)).splitlines()
+    assert shown[1:3] == [
+        "    x['layer 0']=[[0. 0. 0. ... 0. 0. 0.]",
+        "                  [0. 0. 0. ... 0. 0. 0.]",
+    ]
+    assert {"    ... and 2 more parts of x,", "    status=MAX_EVALS,"} <= set(shown)
+    assert len(shown) < 70

@@ -17,6 +17,7 @@ GUARDS = {
     "nans": partial(jax.debug_nans, True),
     "infs": partial(jax.debug_infs, True),
     "transfers": partial(jax.transfer_guard, "disallow"),
+    "promotion": partial(jax.numpy_dtype_promotion, "strict"),
 }
 
 

@@ -1,21 +1,15 @@
-"""`minimize`: chooses the loop that suits the objective, and sets it going."""
+"""`minimize`: checks the arguments, and chooses the loop that suits the objective."""
 
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
-from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
+from qgrad_jax._api import loops
 from qgrad_jax._api.keywords import with_keyword_advice
 from qgrad_jax._api.objective import UserObjective
-from qgrad_jax._arrays.checks import as_args, is_array, is_staging, is_traced, leaves_of, require
-from qgrad_jax._arrays.guards import Guards, unguarded
-from qgrad_jax._arrays.layout import Layout
-from qgrad_jax._arrays.partition import Partition
+from qgrad_jax._arrays.checks import as_args, require
+from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
     Args,
     Devices,
@@ -28,26 +22,12 @@ from qgrad_jax._arrays.types import (
     StartSampler,
     Variables,
 )
-from qgrad_jax._compiled_loop import fit as compiled_fit
-from qgrad_jax._compiled_loop.batch import Batch, compiled_limits, placement_for
-from qgrad_jax._compiled_loop.engine import CompiledEngine
-from qgrad_jax._compiled_loop.whole import run_whole
-from qgrad_jax._host_loop import fit as host_fit
-from qgrad_jax._host_loop.engine import EveryIteration, HostEngine
-from qgrad_jax._host_loop.exchange import Exchange, host_limits
-from qgrad_jax._host_loop.workers import Workers
 from qgrad_jax._methods.auto import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Search
-from qgrad_jax._runs.history import history_size
-from qgrad_jax._runs.result import Result, result_of
-from qgrad_jax._runs.status import Status
-from qgrad_jax._supervision import progress_bar
-from qgrad_jax._supervision.checkpoint import Checkpoint
-from qgrad_jax._supervision.engine import Engine
-from qgrad_jax._supervision.supervisor import Supervisor
+from qgrad_jax._runs.result import Result
 
 
 @with_keyword_advice
@@ -104,8 +84,8 @@ def minimize(
         upper: Likewise. `fun` never sees a point outside the bounds.
         scale: The half-width worth searching about the start, a scalar or like `x0`. By default it
             comes from the bounds, else from the size of `x0`. `QGradient` ignores it.
-        integer: `True`, or a mask like `x0`. These variables arrive as floats with whole values,
-            and their starts are rounded.
+        integer: `True`, or a mask like `x0`, in which a dict may leave keys out. These variables
+            arrive as floats with whole values, and their starts are rounded.
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them. A
             matrix acts on the flattened `x`. A function gets one point, like `x0`, and no `args`;
             without `host` it must be a JAX function. `fun` also sees infeasible points.
@@ -131,7 +111,7 @@ def minimize(
             The search goes on, but that worker stays busy until the call returns.
         callback: Called now and then with the `Result` so far. Returning `True` or raising
             `StopIteration` stops the search.
-        progress: Show a bar on stderr; by default, if that is a terminal.
+        progress: Show a bar on stderr; by default, in a terminal or a notebook.
         history: `True` for a `History` of 256 samples, or the number of samples.
         checkpoint: A file to save to, and to resume from if it exists. Resuming evaluates each
             run's best point once more, to check that the objective is the same.
@@ -179,85 +159,14 @@ def minimize(
         )
         given = Constraints.of(constraints, problem.layout.size)
         objective = UserObjective.of(fun, args, bool(has_aux), given)
-        fitting = objective.fitting
         if given:
             search.require_constraints()
-        traced = is_staging() or search.is_traced or is_traced(leaves_of(args))
+        oversight = loops.Oversight(max_time, callback, progress, checkpoint, guards, began)
         if host:
-            _refuse_if(traced, host=True)
-            search = host_fit.keeping_back(search) if fitting else search
-            limits = host_limits(search)
-        else:
-            # A checkpoint is checked against the objective as it is now, globals included.
-            program, data = objective.traced(problem.layout, fresh=checkpoint is not None)
-            search, limits = search.in_form(program.form), compiled_limits(search, program)
-            traced |= is_traced(data)
-            _refuse_if(traced, max_time=max_time, callback=callback, checkpoint=checkpoint)
-        file = None if checkpoint is None else Checkpoint(checkpoint, search, args)
-        search, saved = (search, None) if file is None else file.resumed(search)
-        report = partial(result_of, search, limits.max_evals)
-
-        def with_compiled_fit(result: Result) -> Result:
-            if not fitting:
-                return result
-            in_full = objective.traced(problem.layout, checkpoint is not None, in_full=True)
-            return compiled_fit.with_fit(result, problem, *in_full)
-
-        engine: Engine
-        if host:
-            workers = None if executor is None else Workers(executor, eval_timeout)
-            engine = HostEngine(
-                Exchange(search, saved),
-                objective.on_host(vectorized, executor, guards),
-                workers,
-                every_batch=isinstance(callback, EveryIteration),
+            return loops.on_the_host(
+                search, objective, oversight, vectorized, executor, eval_timeout
             )
-        else:
-            debug_nans = bool(guards.debug_nans) and not traced
-            compiled = Batch(
-                program,
-                data,
-                search,
-                placement_for(program, devices, search, traced),
-                history=history_size(search, None if saved is None else saved.outcome.history),
-                debug_nans=debug_nans,
-                traced=traced,
-            )
-            if traced:
-                outcome = run_whole(compiled, limits)
-                return with_compiled_fit(
-                    compiled.with_aux(report(outcome, Status.RUNNING), outcome)
-                )
-            on_nan = partial(_raise_at_nan, objective.called, args, problem.layout)
-            engine = CompiledEngine(compiled, limits, saved, on_nan if debug_nans else None)
-        shown = progress_bar.is_wanted(progress) and engine.placement.leads
-        bar = progress_bar.ProgressBar(int(limits.max_evals)) if shown else None
-        callback = None if callback is None else guards.around(callback)
-        resumed = saved is not None
-        result = Supervisor(
-            engine, problem, report, max_time, callback, bar, file, resumed, began
-        ).run()
-        if not isinstance(engine, HostEngine):
-            return _on_device(with_compiled_fit(result))
-        return host_fit.with_fit(result, engine, max_time, began) if fitting else result
-
-
-def _on_device(result: Result) -> Result:
-    def fits(leaf: Any) -> bool:  # An aux may hold text, and constants that JAX would narrow.
-        numeric = is_array(leaf) and hasattr(leaf, "dtype")
-        return numeric and jax.dtypes.canonicalize_dtype(leaf.dtype, True) == leaf.dtype
-
-    parts = Partition.of(result, fits)
-    arrays, others = parts.split(result)
-    return parts.join(jax.device_put(arrays), others)
-
-
-def _raise_at_nan(fun: Objective, args: tuple[Any, ...], layout: Layout, x: np.ndarray) -> None:
-    """Evaluate it one operation at a time, so that JAX can point at the user's own line."""
-    point = layout.unflatten(jnp.asarray(x))
-    args = jax.tree.map(lambda a: jnp.asarray(a) if is_array(a) and np.ndim(a) else a, args)
-    Guards(debug_nans=True).around(fun)(point, *args)
-    raise FloatingPointError(f"invalid value (nan) returned by the objective at {point}")
+        return loops.compiled(search, objective, oversight, devices)
 
 
 def _check_long_run_options(
@@ -277,12 +186,3 @@ def _check_long_run_options(
             "eval_timeout needs an executor, since a call in this thread cannot be left behind. "
             "Pass executor=concurrent.futures.ThreadPoolExecutor(4), for instance."
         )
-
-
-def _refuse_if(traced: bool, **given: Any) -> None:
-    for name, value in given.items():
-        if traced and value is not None:
-            raise ValueError(
-                f"{name} needs Python between iterations, so it cannot be used inside jit or vmap. "
-                "Call minimize outside the transformation; runs=N gives a batch."
-            )

@@ -166,7 +166,10 @@ def tune(
     points = _first_points(generator, candidates, np.asarray(region.width), iterations)
     tried, tables, budget = [], [], np.inf
     with tqdm(
-        total=rounds + _FINAL_BATCHES, desc="tuning", disable=not progress_bar.is_wanted(progress)
+        total=rounds + _FINAL_BATCHES,
+        desc="tuning",
+        disable=not progress_bar.is_wanted(progress),
+        delay=progress_bar.delay(progress),
     ) as bar:
         for stage in range(rounds):
             tried.append(points)

@@ -1,6 +1,7 @@
 """JAX's debugging guards are for the user's code, not for ours.
 
-Our state holds infinities on purpose, and we move arrays between the host and the devices.
+Our state holds infinities on purpose, we move arrays between the host and the devices, and we add
+booleans to counts.
 """
 
 import contextlib
@@ -8,6 +9,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import jax
+
+_OFF = {"debug": False, "transfer": "allow", "numpy": "standard"}
+"""By the first word of a setting."""
 
 
 class Guards(NamedTuple):
@@ -18,14 +22,15 @@ class Guards(NamedTuple):
     transfer_guard_host_to_device: str | None = None
     transfer_guard_device_to_device: str | None = None
     transfer_guard_device_to_host: str | None = None
+    numpy_dtype_promotion: str | None = None
 
     @classmethod
     def now(cls) -> Self:
         values = (getattr(jax.config, f"jax_{name}") for name in cls._fields)
-        return cls(*(None if value in (False, "allow") else value for value in values))
+        return cls(*(None if value in _OFF.values() else value for value in values))
 
     def lifted(self) -> contextlib.AbstractContextManager[None]:
-        return self._set(lambda value: False if value is True else "allow")
+        return self._set(lambda name, _: _OFF[name.partition("_")[0]])
 
     def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The user's function, to be called while the guards are lifted."""
@@ -33,17 +38,17 @@ class Guards(NamedTuple):
             return function
 
         def guarded(*args: Any) -> Any:
-            with self._set(lambda value: value):
+            with self._set(lambda _, value: value):
                 return function(*args)
 
         return guarded
 
     @contextlib.contextmanager
-    def _set(self, level: Callable[[Any], Any]) -> Iterator[None]:
+    def _set(self, level: Callable[[str, Any], Any]) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             for name, value in zip(self._fields, self, strict=True):
                 if value is not None:
-                    stack.enter_context(getattr(jax, name)(level(value)))
+                    stack.enter_context(getattr(jax, name)(level(name, value)))
             yield
 
 

@@ -12,9 +12,13 @@ _ROUNDS = {
 
 
 def mixed(words: Array, counters: Array) -> Array:
-    """Each word with its counter. The upper bits are the best mixed."""
+    """Each word with its counter."""
     bits, unsigned = 8 * counters.dtype.itemsize, counters.dtype.type
-    words = words + counters * unsigned(_GOLDEN >> (64 - bits))
-    for shift, factor in _ROUNDS[bits]:
-        words = (words ^ words >> shift) * unsigned(factor)
+    return scrambled(words + counters * unsigned(_GOLDEN >> (64 - bits)))
+
+
+def scrambled(words: Array) -> Array:
+    """The upper bits are the best mixed."""
+    for shift, factor in _ROUNDS[8 * words.dtype.itemsize]:
+        words = (words ^ words >> shift) * words.dtype.type(factor)
     return words

@@ -10,6 +10,7 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.constrained import Constrained
 from qgrad_jax._arrays.form import Form
+from qgrad_jax._arrays.mixing import scrambled
 from qgrad_jax._arrays.returns import described, float_of, scalar_of, unmasked
 from qgrad_jax._arrays.types import Array
 
@@ -86,11 +87,8 @@ def _signs_in_numpy(count: int) -> np.ndarray:
     return np.asarray(_signs(np.arange(count, dtype=np.uint32)))
 
 
-def _signs(bits: Array) -> Array:
-    """From two rounds of MurmurHash3's finalizer."""
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-        bits = (bits ^ bits >> shift) * np.uint32(factor)
-    return 1 - 2 * (bits >> 31).astype(np.int8)
+def _signs(places: Array) -> Array:
+    return 1 - 2 * (scrambled(places) >> 31).astype(np.int8)
 
 
 def _real(leaf: Any, name: str, xp: Any) -> Array:

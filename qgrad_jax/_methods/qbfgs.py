@@ -18,7 +18,7 @@ MAX_VARIABLES = 2_000
 
 
 class QuasiNewton(Descent):
-    """Keeps every BFGS factor in the frame: the inverse Hessian is `frame @ frame.T / unit`."""
+    """Keeps every BFGS factor: the inverse Hessian is `frame @ frame.T / curvature`."""
 
     along_axes = False
     line_tolerance = 0.2

@@ -6,9 +6,9 @@ from dataclasses import replace
 from qgrad_jax._methods.phases.descent import Descent
 from qgrad_jax._methods.phases.enumeration import Enumeration
 from qgrad_jax._methods.phases.gauss_newton import GaussNewton
+from qgrad_jax._methods.phases.lattice_evolution import LatticeEvolution
 from qgrad_jax._methods.phases.penalized import Penalized
 from qgrad_jax._methods.phases.phase import Phase
-from qgrad_jax._methods.phases.population import Population
 from qgrad_jax._methods.phases.rotating_frames import RotatingFrames
 from qgrad_jax._methods.phases.sqp import SQP
 from qgrad_jax._methods.protocol import Needs
@@ -82,7 +82,7 @@ def on_a_lattice(strategies: Sequence[Strategy], n: int, leads: bool) -> list[St
     )
     population = Strategy(
         name="population",
-        phase=Population(),
+        phase=LatticeEvolution(),
         share=1,
         origin=Origin.ANYWHERE,
         spread=(1, 1),

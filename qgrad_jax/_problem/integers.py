@@ -16,10 +16,19 @@ def integer_mask(layout: Layout, integer: Any) -> np.ndarray | None:
         raise TypeError("integer selects code, so it cannot be traced; pass a NumPy mask.")
     if integer is None:
         return None
-    flags = np.asarray(layout.spread("integer", jax.device_get(integer), np.float64, missing=0))
+    none = layout.tree.unflatten([False] * layout.tree.num_leaves)
+    integer = _completed(jax.device_get(integer), none)
+    flags = np.asarray(layout.spread("integer", integer, np.float64, missing=0))
     message = "integer{at} is {flag}, but integer is a mask: True, or True or False for each of x."
     refuse_where(layout, (flags != 0) & (flags != 1), message, flag=flags)
     return flags == 1 if flags.any() else None
+
+
+def _completed(mask: Any, none: Any) -> Any:
+    """A dict need name only its integer variables."""
+    if not (isinstance(mask, dict) and type(none) is dict):
+        return mask
+    return none | {name: _completed(part, none.get(name)) for name, part in mask.items()}
 
 
 def whole_bounds(layout: Layout, mask: np.ndarray, lower: Any, upper: Any) -> tuple[Any, Any]:

@@ -19,6 +19,8 @@ from qgrad_jax._runs.status import MESSAGES, Status
 
 _ERRORS = (Status.INVALID_INPUT, Status.OBJECTIVE_ERROR)
 _MOST_NAMED = 8
+_MOST_SHOWN = 100
+"""Of the numbers in an array. NumPy abridges a longer one."""
 
 
 @jax.tree_util.register_dataclass
@@ -135,9 +137,22 @@ class Result:
 
     def __repr__(self) -> str:
         constraints = ("violation", "feasible") if self._constrained else ()
-        names = ("x", "fun", *constraints, "nfev", "nit", "success", "status", "message")
-        lines = (f"    {name}={getattr(self, name)!s},\n" for name in names)
+        leaves = jax.tree.leaves_with_path(self.x)
+        shown = {f"x{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves[:_MOST_NAMED]}
+        names = ("fun", *constraints, "nfev", "nit", "success", "status", "message")
+        shown |= {name: getattr(self, name) for name in names}
+        if not is_traced(self.status) and np.ndim(self.status) == 0:
+            shown["status"] = Status(int(self.status)).name
+        with np.printoptions(threshold=_MOST_SHOWN):
+            lines = [_line(name, value) for name, value in shown.items()]
+        if len(leaves) > _MOST_NAMED:
+            lines.insert(_MOST_NAMED, f"    ... and {len(leaves) - _MOST_NAMED} more parts of x,\n")
         return f"Result(\n{''.join(lines)})"
+
+
+def _line(name: str, value: Any) -> str:
+    label = f"    {name}="
+    return label + str(value).replace("\n", "\n" + " " * len(label)) + ",\n"
 
 
 def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Result:

@@ -9,21 +9,30 @@ from qgrad_jax._runs.outcome import Outcome, best_of
 from qgrad_jax._runs.status import Status
 
 _FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed} gone, {remaining} left]"
+_NOTEBOOK_DELAY_SECONDS = 1
+"""A notebook keeps all output, so quick searches leave no bar in it unasked."""
 
 
 def is_wanted(progress: bool | None) -> bool:
-    """By default, only on a terminal."""
+    """By default, only where someone is watching."""
     if progress is None:
-        return sys.stderr is not None and sys.stderr.isatty()
+        return _in_a_notebook() or (sys.stderr is not None and sys.stderr.isatty())
     return bool(progress)
 
 
+def delay(progress: bool | None) -> float:
+    return _NOTEBOOK_DELAY_SECONDS if progress is None and _in_a_notebook() else 0
+
+
+def _in_a_notebook() -> bool:
+    return any(kind.__module__.startswith("ipykernel.") for kind in type(sys.stderr).__mro__)
+
+
 class ProgressBar:
-    def __init__(self, budget: int) -> None:
+    def __init__(self, budget: int, progress: bool | None) -> None:
         self._budget = budget
-        self._bar = tqdm(
-            total=1.0, desc="starting", bar_format=_FORMAT, file=sys.stderr, miniters=0
-        )
+        options = {"bar_format": _FORMAT, "miniters": 0, "delay": delay(progress)}
+        self._bar = tqdm(total=1.0, desc="starting", file=sys.stderr, **options)
 
     def show(self, outcome: Outcome, share_of_time: float) -> None:
         shares = np.where(outcome.status == Status.RUNNING, outcome.nfev / self._budget, 1)

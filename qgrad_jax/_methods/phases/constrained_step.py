@@ -36,7 +36,7 @@ class Model(NamedTuple):
         return self.constraints + matvec(self.normals, step)
 
 
-class Plan(NamedTuple):
+class Proposal(NamedTuple):
     trial: Array
     multipliers: Array
     exchange_rates: Array
@@ -45,7 +45,9 @@ class Plan(NamedTuple):
     """Whether the linear constraints cannot all be met in the region."""
 
 
-def plan(model: Model, x: Array, scale: Array, radii: Array, held: Array, region: Region) -> Plan:
+def proposed(
+    model: Model, x: Array, scale: Array, radii: Array, held: Array, region: Region
+) -> Proposal:
     """`model` is in units of `scale`, and `radii` in those of x. `held` variables do not move."""
     xp, form = backend_of(x), region.form
     own = model.in_units(xp.where(held, 0, radii / scale))
@@ -81,7 +83,7 @@ def plan(model: Model, x: Array, scale: Array, radii: Array, held: Array, region
         missed = form.violations(own.constraints_after((trial - x) / radii))
         multipliers = redundancy.least_multipliers(multipliers, own.normals, missed)
     restoring = (abs(multipliers) > price_for(x.dtype) / 2).any()
-    return Plan(trial, multipliers * size / sizes, size / sizes, restoring)
+    return Proposal(trial, multipliers * size / sizes, size / sizes, restoring)
 
 
 def _solve(

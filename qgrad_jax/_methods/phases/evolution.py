@@ -155,6 +155,13 @@ class DifferentialEvolution(Phase):
         return futile | (judged & (gap > _HOPELESS_SPREADS * spread))
 
 
+def binomial_crossover(rates: Array, by_variable: Array, forced: Array) -> Array:
+    """Which variables each trial takes from its mutant: at least the one that `forced` draws."""
+    xp, n = backend_of(rates), by_variable.shape[1]
+    is_forced = xp.arange(n, dtype=np.int32)[None] == (forced * n).astype(np.int32)[:, None]
+    return (by_variable < rates[:, None]) | is_forced
+
+
 def _first_size(horizon: Array, rows: int) -> Array:
     xp = backend_of(horizon)
     most = _MEMBERS_SHARE_OF_ROWS * rows
@@ -170,7 +177,7 @@ def _parents(state: EvolutionState, count: int) -> Array:
 def _trials(
     state: EvolutionState, region: Region, controls: Array, by_variable: Array, draws: list[Array]
 ) -> Array:
-    xp, (count, n), (factors, crossovers) = backend_of(controls), by_variable.shape, controls
+    xp, count, (factors, crossovers) = backend_of(controls), len(by_variable), controls
     leader, head, tail, forced = draws
     progress = state.spent / state.horizon
     elite = state.size * (_FIRST_ELITE_SHARE + (_LAST_ELITE_SHARE - _FIRST_ELITE_SHARE) * progress)
@@ -183,8 +190,7 @@ def _trials(
     difference = among(xp.minimum(state.size, filled), head**_RANK_POWER)
     difference -= among(xp.minimum(archived, filled), tail)
     mutants = x + factors[:, None] * (among(xp.maximum(elite, 2), leader) - x + difference)
-    is_forced = xp.arange(n, dtype=np.int32)[None] == (forced * n).astype(np.int32)[:, None]
-    trials = xp.where((by_variable < crossovers[:, None]) | is_forced, mutants, x)
+    trials = xp.where(binomial_crossover(crossovers, by_variable, forced), mutants, x)
     inside = region.clip(trials)  # Going halfway keeps the population from settling on a bound.
     return xp.where(inside == trials, trials, x / 2 + inside / 2)
 

@@ -183,21 +183,23 @@ def _aimed(state: SQPState, region: Region, shift: Array) -> SQPState:
     if region.integer is not None:
         radii = xp.where(region.integer, xp.maximum(xp.round(radii), 1), radii)
     shifted = model._replace(constraints=constraints + shift)
-    plan = constrained_step.plan(
+    proposal = constrained_step.proposed(
         shifted, state.x, state.scale, radii, held_variables(state, region), region
     )
 
-    weights = _WEIGHT_PER_MULTIPLIER * abs(plan.multipliers) + _LEAST_WEIGHT * plan.exchange_rates
+    weights = (
+        _WEIGHT_PER_MULTIPLIER * abs(proposal.multipliers) + _LEAST_WEIGHT * proposal.exchange_rates
+    )
     kept = xp.where(state.restoring > 0, 0, _WEIGHT_KEPT * state.weights)
-    weights, step = xp.maximum(weights, kept), (plan.trial - state.x) / state.scale
+    weights, step = xp.maximum(weights, kept), (proposal.trial - state.x) / state.scale
     relief = form.violations(constraints) - form.violations(model.constraints_after(step))
     planned = state._replace(
-        multipliers=plan.multipliers,
+        multipliers=proposal.multipliers,
         weights=weights,
-        predicted_gain=(weights * relief).sum() - xp.where(plan.restoring, 0, model.rise(step)),
-        restoring=xp.where(plan.restoring, state.restoring + 1, 0),
+        predicted_gain=(weights * relief).sum() - xp.where(proposal.restoring, 0, model.rise(step)),
+        restoring=xp.where(proposal.restoring, state.restoring + 1, 0),
     )
-    return select(state.corrections > 0, state, planned)._replace(trial=plan.trial)
+    return select(state.corrections > 0, state, planned)._replace(trial=proposal.trial)
 
 
 def _read_trial(

@@ -3,7 +3,8 @@
 A narrow valley holds few lattice points, and steps of 1 leave it. But the difference of two good
 points is itself a whole step along the valley. The trials are current-to-pbest/1/bin, as in JADE
 (Zhang and Sanderson), and each member passes on the step factor and crossover rate that made it,
-as in jDE (Brest and others).
+as in jDE (Brest and others). Unlike `evolution`, it plans by no budget, and hands over to a descent
+as soon as its members agree on the integers.
 """
 
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of, select, with_block
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array
+from qgrad_jax._methods.phases.evolution import binomial_crossover
 from qgrad_jax._methods.phases.phase import Launch, Phase, Report, slots
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
@@ -39,7 +41,7 @@ class Members(NamedTuple):
     points: Array
 
 
-class PopulationState(NamedTuple):
+class LatticeState(NamedTuple):
     members: Members
     trials: Members
     """For the block of members that is being challenged."""
@@ -51,7 +53,7 @@ class PopulationState(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Population(Phase):
+class LatticeEvolution(Phase):
     """It has `effort` blocks of 2n members, and a request challenges one block."""
 
     along_axes = False
@@ -59,7 +61,7 @@ class Population(Phase):
     def draws(self, n: int) -> int:
         return 2 * n * (n + _SCALAR_DRAWS)
 
-    def start(self, launch: Launch, region: Region) -> PopulationState:
+    def start(self, launch: Launch, region: Region) -> LatticeState:
         xp, x, block = backend_of(launch.x), launch.x, 2 * len(launch.x)
 
         def blank(count: int) -> Members:
@@ -69,11 +71,11 @@ class Population(Phase):
 
         size, zero = block * xp.minimum(launch.effort, _MOST_BLOCKS), xp.zeros((), np.int32)
         members = blank(_MOST_BLOCKS * block)
-        return PopulationState(members, blank(block), size, zero, zero, launch.spread)
+        return LatticeState(members, blank(block), size, zero, zero, launch.spread)
 
     def ask(
-        self, state: PopulationState, region: Region, noise: Noise
-    ) -> tuple[PopulationState, Request]:
+        self, state: LatticeState, region: Region, noise: Noise
+    ) -> tuple[LatticeState, Request]:
         xp, n = backend_of(state.spread), len(state.spread)
         draws = noise.uniform[: self.draws(n)].reshape(2 * n, -1)
         scalars, by_variable = draws.T[:_SCALAR_DRAWS], draws[:, _SCALAR_DRAWS:]
@@ -85,8 +87,8 @@ class Population(Phase):
         return state._replace(trials=trials._replace(points=points)), request
 
     def tell(
-        self, state: PopulationState, region: Region, answer: Answer, record: Array
-    ) -> tuple[PopulationState, Report]:
+        self, state: LatticeState, region: Region, answer: Answer, record: Array
+    ) -> tuple[LatticeState, Report]:
         xp, places = backend_of(state.spread), _block(state)
         trials = state.trials._replace(values=answer.values[1:])
         wins = trials.values <= state.members.values[places]
@@ -105,14 +107,14 @@ class Population(Phase):
         return state, Report(best, _is_over(state, region, best, record), polish=np.True_)
 
 
-def _block(state: PopulationState) -> Array:
+def _block(state: LatticeState) -> Array:
     count = len(state.trials.values)
     return state.challenged % state.size + backend_of(state.spread).arange(count, dtype=np.int32)
 
 
-def _bred(state: PopulationState, region: Region, scalars: Array, by_variable: Array) -> Members:
+def _bred(state: LatticeState, region: Region, scalars: Array, by_variable: Array) -> Members:
     """A trial for each member of the block."""
-    xp, n, members = backend_of(scalars), len(state.spread), state.members
+    xp, members = backend_of(scalars), state.members
     elite, first, second, renewal, factor, crossover, forced, kind = scalars
     parents = Members(*(field[_block(state)] for field in members))
 
@@ -127,8 +129,7 @@ def _bred(state: PopulationState, region: Region, scalars: Array, by_variable: A
         members.points[members.values.argsort()[pick(_ELITE_SHARE * elite)]],
     )
     differences = members.points[pick(first)] - members.points[pick(second)]
-    is_forced = xp.arange(n, dtype=np.int32)[None] == (forced * n).astype(np.int32)[:, None]
-    crossed = (by_variable < crossovers[:, None]) | is_forced
+    crossed = binomial_crossover(crossovers, by_variable, forced)
     points = xp.where(crossed, x + factors[:, None] * (leaders - x + differences), x)
     points = xp.where(kind[:, None] < _WHOLE_DIFFERENCE_CHANCE, leaders + differences, points)
     inside = region.clip(points)
@@ -136,7 +137,7 @@ def _bred(state: PopulationState, region: Region, scalars: Array, by_variable: A
     return Members(parents.values, factors, crossovers, points)
 
 
-def _is_over(state: PopulationState, region: Region, best: Array, record: Array) -> Array:
+def _is_over(state: LatticeState, region: Region, best: Array, record: Array) -> Array:
     """Once the members agree on the integer variables, a descent is quicker with the others."""
     xp, (values, *_, points) = backend_of(best), state.members
     unused, lowest = xp.arange(len(values), dtype=np.int32) >= state.size, values.min()

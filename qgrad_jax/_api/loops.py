@@ -1,0 +1,166 @@
+"""Sets a checked search going, in the host loop or in the compiled one."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qgrad_jax._api.objective import UserObjective
+from qgrad_jax._arrays.checks import is_array, is_staging, is_traced, leaves_of
+from qgrad_jax._arrays.guards import Guards
+from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.partition import Partition
+from qgrad_jax._arrays.types import Devices, FilePath, Objective
+from qgrad_jax._compiled_loop import fit as compiled_fit
+from qgrad_jax._compiled_loop.batch import Batch, compiled_limits, placement_for
+from qgrad_jax._compiled_loop.engine import CompiledEngine
+from qgrad_jax._compiled_loop.whole import run_whole
+from qgrad_jax._host_loop import fit as host_fit
+from qgrad_jax._host_loop.engine import EveryIteration, HostEngine
+from qgrad_jax._host_loop.exchange import Exchange, host_limits
+from qgrad_jax._host_loop.workers import Workers
+from qgrad_jax._problem.limits import Limits
+from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.history import history_size
+from qgrad_jax._runs.result import Result, result_of
+from qgrad_jax._runs.snapshot import Snapshot
+from qgrad_jax._runs.status import Status
+from qgrad_jax._supervision import progress_bar
+from qgrad_jax._supervision.checkpoint import Checkpoint
+from qgrad_jax._supervision.engine import Engine
+from qgrad_jax._supervision.supervisor import Supervisor
+
+
+@dataclass(frozen=True)
+class Oversight:
+    """The options that need Python between iterations."""
+
+    max_time: float | None
+    callback: Callable[[Result], Any] | None
+    progress: bool | None
+    checkpoint: FilePath | None
+    guards: Guards
+    began: float
+
+    def resumed(
+        self, search: Search, args: tuple[Any, ...]
+    ) -> tuple[Checkpoint | None, Search, Snapshot | None]:
+        if self.checkpoint is None:
+            return None, search, None
+        file = Checkpoint(self.checkpoint, search, args)
+        return file, *file.resumed(search)
+
+    def run(
+        self, engine: Engine, search: Search, limits: Limits, file: Checkpoint | None, resumed: bool
+    ) -> Result:
+        shown = progress_bar.is_wanted(self.progress) and engine.placement.leads
+        return Supervisor(
+            engine=engine,
+            problem=search.problem,
+            report=partial(result_of, search, limits.max_evals),
+            max_time=self.max_time,
+            callback=None if self.callback is None else self.guards.around(self.callback),
+            bar=progress_bar.ProgressBar(int(limits.max_evals), self.progress) if shown else None,
+            checkpoint=file,
+            resumed=resumed,
+            began=self.began,
+        ).run()
+
+
+def on_the_host(
+    search: Search,
+    objective: UserObjective,
+    oversight: Oversight,
+    vectorized: bool,
+    executor: Executor | None,
+    eval_timeout: float | None,
+) -> Result:
+    _refuse_if(_is_traced(search, objective), host=True)
+    search = host_fit.keeping_back(search) if objective.fitting else search
+    limits = host_limits(search)
+    file, search, saved = oversight.resumed(search, objective.args)
+    engine = HostEngine(
+        Exchange(search, saved),
+        objective.on_host(vectorized, executor, oversight.guards),
+        None if executor is None else Workers(executor, eval_timeout),
+        every_batch=isinstance(oversight.callback, EveryIteration),
+    )
+    result = oversight.run(engine, search, limits, file, resumed=saved is not None)
+    if objective.fitting:
+        return host_fit.with_fit(result, engine, oversight.max_time, oversight.began)
+    return result
+
+
+def compiled(
+    search: Search, objective: UserObjective, oversight: Oversight, devices: Devices | None
+) -> Result:
+    # A checkpoint is checked against the objective as it is now, globals included.
+    problem, fresh = search.problem, oversight.checkpoint is not None
+    program, data = objective.traced(problem.layout, fresh)
+    traced = _is_traced(search, objective) or is_traced(data)
+    search, limits = search.in_form(program.form), compiled_limits(search, program)
+    _refuse_if(
+        traced,
+        max_time=oversight.max_time,
+        callback=oversight.callback,
+        checkpoint=oversight.checkpoint,
+    )
+    file, search, saved = oversight.resumed(search, objective.args)
+    debug_nans = bool(oversight.guards.debug_nans) and not traced
+    batch = Batch(
+        program,
+        data,
+        search,
+        placement_for(program, devices, search, traced),
+        history=history_size(search, None if saved is None else saved.outcome.history),
+        debug_nans=debug_nans,
+        traced=traced,
+    )
+    if traced:
+        outcome = run_whole(batch, limits)
+        result = result_of(search, limits.max_evals, outcome, Status.RUNNING)
+        result = batch.with_aux(result, outcome)
+    else:
+        on_nan = partial(_raise_at_nan, objective.called, objective.args, problem.layout)
+        engine = CompiledEngine(batch, limits, saved, on_nan if debug_nans else None)
+        result = oversight.run(engine, search, limits, file, resumed=saved is not None)
+    if objective.fitting:
+        in_full = objective.traced(problem.layout, fresh, in_full=True)
+        result = compiled_fit.with_fit(result, problem, *in_full)
+    return result if traced else _on_device(result)
+
+
+def _is_traced(search: Search, objective: UserObjective) -> bool:
+    return is_staging() or search.is_traced or is_traced(leaves_of(objective.args))
+
+
+def _on_device(result: Result) -> Result:
+    def fits(leaf: Any) -> bool:  # An aux may hold text, and constants that JAX would narrow.
+        numeric = is_array(leaf) and hasattr(leaf, "dtype")
+        return numeric and jax.dtypes.canonicalize_dtype(leaf.dtype, True) == leaf.dtype
+
+    parts = Partition.of(result, fits)
+    arrays, others = parts.split(result)
+    return parts.join(jax.device_put(arrays), others)
+
+
+def _raise_at_nan(fun: Objective, args: tuple[Any, ...], layout: Layout, x: np.ndarray) -> None:
+    """Evaluate it one operation at a time, so that JAX can point at the user's own line."""
+    point = layout.unflatten(jnp.asarray(x))
+    args = jax.tree.map(lambda a: jnp.asarray(a) if is_array(a) and np.ndim(a) else a, args)
+    Guards(debug_nans=True).around(fun)(point, *args)
+    raise FloatingPointError(f"invalid value (nan) returned by the objective at {point}")
+
+
+def _refuse_if(traced: bool, **given: Any) -> None:
+    for name, value in given.items():
+        if traced and value is not None:
+            raise ValueError(
+                f"{name} needs Python between iterations, so it cannot be used inside jit or vmap. "
+                "Call minimize outside the transformation; runs=N gives a batch."
+            )

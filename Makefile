@@ -2,11 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: study test lint docs speed speed-gpu
+.PHONY: study rivals test lint docs speed speed-gpu
 
 # Options go in ARGS, as in: make study ARGS="--runs 10 --plot plots"
 study: $(VENV)/.plot
 	$(BIN)/qgrad-jax reproduce $(ARGS)
+
+rivals: $(VENV)/.plot
+	$(BIN)/python -m experiments.rivals $(ARGS)
 
 # Packages are installed without bytecode, and the tests start many processes that import them.
 test: $(VENV)/.test

@@ -1,7 +1,5 @@
 """BBOB by rounds: the targets reached when each round can evaluate W points at once."""
 
-import multiprocessing
-import os
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,16 +10,10 @@ import cma
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.bbob.problem import (
-    FIRST_INSTANCE,
-    FUNCTIONS,
-    LOWER,
-    TARGETS,
-    UPPER,
-    Problem,
-    TrialOver,
-)
+from experiments.bbob.problem import FUNCTIONS, LOWER, TARGETS, UPPER, Problem, TrialOver
 from experiments.common import show
+from experiments.intervals import mean_cell
+from experiments.trials import SEEDS, outcomes, seeds
 
 N, ROUNDS = 10, (30, 100, 300)
 
@@ -75,20 +67,16 @@ def trial(solver: str, width: int, function: int, instance: int) -> np.ndarray:
 
 @click.command()
 @click.option("--width", "widths", type=int, multiple=True, default=(16, 128))
-@click.option("--instances", default=5, help="Of each function.")
+@click.option("--instances", default=SEEDS, help="Of each function.")
 def main(widths: tuple[int, ...], instances: int) -> None:
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    cases = [(f, FIRST_INSTANCE + offset) for offset in range(instances) for f in FUNCTIONS]
+    def row(width: int, solver: str) -> list[str]:
+        cases = [(solver, width, f, instance) for f in FUNCTIONS for instance in seeds(instances)]
+        columns = np.transpose(outcomes("batches", trial, cases))
+        *shares, points, room = columns.reshape(-1, len(FUNCTIONS), instances)
+        return [str(width), solver, *map(mean_cell, shares), f"{points.sum() / room.sum():.0%}"]
 
-    def cell(solver: str, width: int) -> str:
-        *shares, points, room = np.mean(pool.starmap(partial(trial, solver, width), cases, 1), 0)
-        reached = " / ".join(f"{share:.2f}".removeprefix("0") for share in shares)
-        return f"{reached} ({points / room:.0%})"
-
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        rows = [[solver, *(cell(solver, width) for width in widths)] for solver in SOLVERS]
-    title = "Share of targets after 30 / 100 / 300 rounds (and of the workers that were busy)"
-    show(title, ["", *(f"W = {width}" for width in widths)], rows)
+    headers = ["W", "", *(f"{count} rounds" for count in ROUNDS), "workers busy"]
+    show("Share of targets", headers, [row(w, solver) for w in widths for solver in SOLVERS])
 
 
 if __name__ == "__main__":

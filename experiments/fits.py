@@ -15,9 +15,10 @@ import qgrad_jax as qg
 from examples.many_fits import TIMES, decay
 from experiments import nist_models
 from experiments.common import describe_machine, show, side_by_side
+from experiments.intervals import runs_cell, share_cell
+from experiments.trials import FIRST_SEED
 
-RUNS, KEY = 50, 200
-"""Tuning keeps to the keys before this."""
+RUNS = 50
 CURVES, NOISE, HIGHEST_FREQUENCY = 2_000, 0.02, 15.0
 
 
@@ -41,23 +42,22 @@ def main() -> None:
     print(describe_machine())
 
 
-@main.command()
+@main.command(help=f"FOLDER has {nist_models.WHERE_FROM}.")
 @click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
-@click.option("--key", default=KEY)
+@click.option("--key", default=FIRST_SEED)
 def nist(folder: Path, key: int) -> None:
-    """FOLDER has the .dat files of NIST's Statistical Reference Datasets."""
     rows, counts = [], []
     for name, model in nist_models.MODELS.items():
-        data = nist_models.read(folder / f"{name}.dat")
+        data = nist_models.read(folder, name)
         residuals = jax.jit(lambda b, model=model, data=data: model(b, data.x) - data.y)
         runs = qg.least_squares(residuals, data.start, runs=RUNS, key=key, target=data.target).runs
         ours, covariance = np.median(runs.nfev), 2 * len(data.start) + 1
         counts.append([ours, ours + covariance, *_scipy(residuals, data.start, data.target)])
-        rows.append([name, f"{runs.success.sum()}/{RUNS}", *(f"{c:,.0f}" for c in counts[-1])])
-    rows.append(["median", "", *(f"{c:,.0f}" for c in np.median(counts, axis=0))])
+        others = (f"{count:,.0f}" for count in counts[-1][1:])
+        rows.append([name, runs_cell(runs.nfev, runs.success), *others])
+    rows.append(["median", *(f"{c:,.0f}" for c in np.median(counts, axis=0))])
     headers = [
         "",
-        "reached",
         "median evaluations",
         "with 2n + 1 for the covariance",
         "SciPy",
@@ -98,7 +98,7 @@ def many() -> None:
         (decay, 3.0, (30, 100), [one], {"lower": 0}),
         (wave, HIGHEST_FREQUENCY, (100, 300, 1_000), [one, spread], box),
     ):
-        truth_key, noise_key = jax.random.split(jax.random.key(KEY))
+        truth_key, noise_key = jax.random.split(jax.random.key(FIRST_SEED))
         truth = jax.random.uniform(truth_key, (CURVES, 3), float, 0.5, jnp.array([3, 3, highest]))
         data = jax.vmap(model)(truth) + NOISE * jax.random.normal(noise_key, (CURVES, len(TIMES)))
         residuals = partial(_residuals, model)
@@ -117,7 +117,7 @@ def many() -> None:
             [
                 name,
                 f"{CURVES / timing.warm:,.0f}",
-                f"{jnp.mean(squares(work[name]()) <= squares(truth)):.1%}",
+                share_cell(jnp.sum(squares(work[name]()) <= squares(truth)), CURVES),
                 f"{timing.compile:.1f}",
             ]
             for name, timing in side_by_side(work).items()

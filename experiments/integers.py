@@ -11,11 +11,11 @@ from scipy import optimize
 
 import qgrad_jax as qg
 from experiments.bbob.problem import FUNCTIONS, TrialOver
-from experiments.common import in_processes, show
+from experiments.common import show
+from experiments.intervals import total_cell
+from experiments.trials import FIRST_SEED, SEEDS, outcomes
 
 EVALS_PER_VARIABLE = 2_000
-FIRST_INSTANCE = 11
-"""Tuning keeps to the instances before it."""
 
 
 class Problem:
@@ -83,8 +83,8 @@ def trial(solver: str, n: int, function: int, instance: int) -> float:
 @click.command()
 @click.argument("solvers", nargs=-1, type=click.Choice(list(SOLVERS)))
 @click.option("--dim", "dims", type=int, multiple=True, default=(10, 20))
-@click.option("--instances", default=5, help="Of each function.")
-@click.option("--first-instance", default=FIRST_INSTANCE)
+@click.option("--instances", default=SEEDS, help="Of each function.")
+@click.option("--first-instance", default=FIRST_SEED)
 @click.option("--jobs", type=int, help="Processes; by default one a core.")
 def main(
     solvers: tuple[str, ...],
@@ -100,13 +100,9 @@ def main(
             cases = [
                 (solver, n, f, first_instance + i) for f in FUNCTIONS for i in range(instances)
             ]
-            spent = np.reshape(in_processes(trial, cases, jobs), (len(FUNCTIONS), instances))
-            solved, early = (
-                (spent <= evals * n).sum(axis=0) for evals in (EVALS_PER_VARIABLE, 200)
-            )
-            by_function = " ".join(map(str, (spent < np.inf).sum(axis=1)))
-            mean = f"{solved.mean():.1f} ({solved.min()} to {solved.max()})"
-            rows.append([solver, f"{early.mean():.1f}", mean, by_function])
+            spent = np.reshape(outcomes("mixint", trial, cases, jobs), (len(FUNCTIONS), instances))
+            solved = (total_cell(spent <= evals * n, 1) for evals in (200, EVALS_PER_VARIABLE))
+            rows.append([solver, *solved, " ".join(map(str, (spent < np.inf).sum(axis=1)))])
         headers = ["", "within 200n", "within 2,000n", "instances solved of f1 to f24"]
         show(f"n = {n}: functions of 24 that reach the final target", headers, rows)
 

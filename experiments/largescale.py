@@ -13,16 +13,10 @@ from scipy import optimize
 
 import qgrad_jax as qg
 from experiments.bbob.ours import search
-from experiments.bbob.problem import (
-    FIRST_INSTANCE,
-    FUNCTIONS,
-    LOWER,
-    TARGETS,
-    UPPER,
-    Problem,
-    TrialOver,
-)
-from experiments.common import in_processes, show
+from experiments.bbob.problem import FUNCTIONS, LOWER, TARGETS, UPPER, Problem, TrialOver
+from experiments.common import show
+from experiments.intervals import mean_cell
+from experiments.trials import SEEDS, outcomes, seeds
 
 N, BUDGETS = 320, (30, 300)
 GROUPS = {
@@ -82,21 +76,27 @@ def trial(solver: str, function: int, instance: int) -> np.ndarray:
 
 @click.command()
 @click.argument("solvers", nargs=-1, type=click.Choice(list(SOLVERS)))
-@click.option("--instances", default=5, help="Of each function.")
+@click.option("--instances", default=SEEDS, help="Of each function.")
 @click.option("--jobs", type=int, help="Processes; by default one a core.")
 def main(solvers: tuple[str, ...], instances: int, jobs: int | None) -> None:
     """Measure SOLVERS, or all of them."""
-    cases = [(f, FIRST_INSTANCE + offset) for offset in range(instances) for f in FUNCTIONS]
 
-    def row(solver: str) -> list[str]:
-        shares = np.reshape(
-            in_processes(partial(trial, solver), cases, jobs), (instances, len(FUNCTIONS), -1)
-        )
-        means = (shares[:, np.array(group) - 1].mean(axis=(0, 1)) for group in GROUPS.values())
-        return [solver, *(" / ".join(f"{s:.2f}".removeprefix("0") for s in own) for own in means)]
+    def shares_of(solver: str) -> np.ndarray:
+        cases = [(solver, f, instance) for f in FUNCTIONS for instance in seeds(instances)]
+        shares = outcomes("largescale", trial, cases, jobs)
+        return np.reshape(shares, (len(FUNCTIONS), instances, len(BUDGETS)))
 
-    rows = [*map(row, solvers or SOLVERS)]
-    show("Share of targets within 30n / 300n", ["", *GROUPS], rows)
+    shares = {solver: shares_of(solver) for solver in solvers or SOLVERS}
+    rows = [
+        [
+            f"{budget}n",
+            solver,
+            *(mean_cell(own[np.array(g) - 1, :, index]) for g in GROUPS.values()),
+        ]
+        for index, budget in enumerate(BUDGETS)
+        for solver, own in shares.items()
+    ]
+    show("Share of targets", ["", "", *GROUPS], rows)
 
 
 if __name__ == "__main__":

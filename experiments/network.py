@@ -1,6 +1,5 @@
 """The network of `examples/optax_network.py`, trained in three ways at equal evaluations."""
 
-import statistics
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -13,10 +12,11 @@ from evosax.algorithms import Open_ES
 import qgrad_jax as qg
 from examples.optax_network import error_rate, start, train, unseen_error_rate
 from experiments.common import show
+from experiments.intervals import median_cell
+from experiments.trials import seeds
 
 STEPS, EVALUATIONS_PER_STEP = 500, 64
 SIGMAS, RATES = (0.2, 0.6, 2.0, 6.0), (0.02, 0.08, 0.3)
-SEEDS = range(101, 106)
 
 
 def ours(params: Any, sigma: float, rate: float, key: jax.Array, **options: Any) -> Any:
@@ -54,9 +54,7 @@ def row(title: str, way: Callable) -> list[str]:
         return unseen_error_rate(way(start(seed), *settings, jax.random.key(seed)))
 
     best = min(product(SIGMAS, RATES), key=partial(error, seed=0))
-    errors = sorted(error(best, seed) for seed in SEEDS)
-    spread = f"{statistics.median(errors):.1%} ({errors[0]:.1%} to {errors[-1]:.1%})"
-    return [title, spread, *map(str, best)]
+    return [title, median_cell([error(best, seed) for seed in seeds()], ".1%"), *map(str, best)]
 
 
 def main() -> None:

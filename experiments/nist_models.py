@@ -5,11 +5,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+import click
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 Model = Callable[[jax.Array, jax.Array], jax.Array]
+
+WHERE_FROM = "NIST's files, from https://www.itl.nist.gov/div898/strd/nls/data/LINKS/DATA/NAME.dat"
 
 
 def _saturation(b: jax.Array, x: jax.Array) -> jax.Array:
@@ -52,8 +55,10 @@ class Regression(NamedTuple):
         return max(self.certified * (1 + 5e-7), 1e-20)
 
 
-def read(path: Path) -> Regression:
-    text = path.read_text()
+def read(folder: Path, name: str) -> Regression:
+    if missing := [own for own in MODELS if not (folder / f"{own}.dat").is_file()]:
+        raise click.ClickException(f"{folder} needs {WHERE_FROM}, for {', '.join(missing)}.")
+    text = (folder / f"{name}.dat").read_text()
     start = [float(value) for value in re.findall(r"^\s*b\d+\s*=\s*(\S+)", text, re.MULTILINE)]
     certified = float(re.findall(r"Residual Sum of Squares:\s*(\S+)", text)[0])
     y, x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]).T

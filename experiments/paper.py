@@ -1,7 +1,7 @@
 """The set-up of the study by Soterroni, Galski and Ramos, for the experiments that vary it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
@@ -9,6 +9,8 @@ import qgrad_jax as qg
 
 VARIABLES = 20
 MAX_EVALS = 10**6
+
+Method = qg.QGradient | qg.QCG | qg.QBFGS | qg.Auto
 
 
 class Case(NamedTuple):
@@ -21,9 +23,9 @@ class Case(NamedTuple):
     def title(self) -> str:
         return self.fun.__name__.replace("_", " ").title()
 
-    def run(self, method: qg.QGradient | qg.QCG | qg.QBFGS, runs: int, seed: int) -> qg.Result:
-        limits = {"max_evals": MAX_EVALS, "target": self.target, "progress": False}
-        return qg.minimize(self.fun, init=start, method=method, key=seed, runs=runs, **limits)
+    def run(self, method: Method, runs: int, seed: int, **options: Any) -> qg.Result:
+        options |= {"max_evals": MAX_EVALS, "target": self.target, "progress": False}
+        return qg.minimize(self.fun, init=start, method=method, key=seed, runs=runs, **options)
 
 
 def start(key: jax.Array) -> jax.Array:

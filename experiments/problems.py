@@ -11,15 +11,16 @@ import qgrad_jax as qg
 from examples.lennard_jones import energy
 from experiments import nist_models
 from experiments.common import describe_machine, show, use_every_core
+from experiments.intervals import median_cell, runs_cell, share_cell
 from experiments.paper import CASES, VARIABLES, start
+from experiments.trials import FIRST_SEED
 
 FACTORS = (1e-3, 0.04, 30.0, 1e3)
 LOWEST_13_ATOMS = -44.326801
 
 
 def _outcome(result: qg.Result) -> str:
-    runs = result.runs
-    return f"{np.median(runs.nfev):,.0f} ({runs.success.sum()}/{len(runs.success)})"
+    return runs_cell(result.runs.nfev, result.runs.success)
 
 
 def _moved(x: jax.Array, case: int, shift: jax.Array, factor: float) -> jax.Array:
@@ -40,7 +41,7 @@ def moved_and_rescaled() -> None:
         )
 
     rows = [
-        [case.title, *(_outcome(search(index, *entry)) for entry in enumerate(FACTORS))]
+        [case.title, *(_outcome(search(index, *entry)) for entry in enumerate(FACTORS, FIRST_SEED))]
         for index, case in enumerate(CASES.values())
     ]
     show(
@@ -57,19 +58,20 @@ def rosenbrock() -> None:
         "QCG": qg.QCG(),
         "QBFGS": qg.QBFGS(),
     }
-    results = {name: case.run(method, 50, 0) for name, method in methods.items()}
-    rows = [[name, f"{np.median(r.runs.fun):.1e}", _outcome(r)] for name, r in results.items()]
+    results = {name: case.run(method, 50, FIRST_SEED) for name, method in methods.items()}
+    rows = [[name, median_cell(r.runs.fun, ".1e"), _outcome(r)] for name, r in results.items()]
     show("Rosenbrock, to 1e-20", ["", "median value", "median evaluations"], rows)
 
 
 def regressions(folder: Path) -> None:
     rows = []
     for name, model in nist_models.MODELS.items():
-        data = nist_models.read(folder / f"{name}.dat")
+        data = nist_models.read(folder, name)
         result = qg.minimize(
             lambda b, x, y, model=model: jnp.sum((model(b, x) - y) ** 2),
             data.start,
             args=(data.x, data.y),
+            key=FIRST_SEED,
             runs=50,
             max_evals=10_000 * len(data.start),
             target=data.target,
@@ -79,12 +81,12 @@ def regressions(folder: Path) -> None:
 
 
 def cluster() -> None:
-    result = qg.minimize(energy, lower=np.full((13, 3), -2.0), upper=2.0, runs=16)
+    result = qg.minimize(energy, lower=np.full((13, 3), -2.0), upper=2.0, key=FIRST_SEED, runs=50)
     found = int(np.sum(result.runs.fun < LOWEST_13_ATOMS + 1e-6))
     show(
         "13 Lennard-Jones atoms",
-        ["best of 16 runs", "runs that found it"],
-        [[f"{result.fun:.6f}", found]],
+        ["best of 50 runs", "runs that found it"],
+        [[f"{result.fun:.6f}", share_cell(found, 50)]],
     )
 
 
@@ -92,16 +94,16 @@ def cluster() -> None:
 @click.option(
     "--nist",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
-    help="A folder with NIST's StRD .dat files.",
+    help=f"A folder with {nist_models.WHERE_FROM}.",
 )
 def main(nist: Path | None) -> None:
     use_every_core()
     print(describe_machine())
+    if nist is not None:
+        regressions(nist)
     moved_and_rescaled()
     rosenbrock()
     cluster()
-    if nist is not None:
-        regressions(nist)
 
 
 if __name__ == "__main__":

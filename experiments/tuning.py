@@ -1,21 +1,19 @@
 """`qg.tune` against the paper's Table 1, on seeds that the tuning never saw."""
 
 import click
-import numpy as np
 
 import qgrad_jax as qg
 from experiments.common import describe_machine, show, use_every_core
+from experiments.intervals import median_cell, runs_cell
 from experiments.paper import CASES, MAX_EVALS, Case, start
-
-FRESH_SEED = 1
+from experiments.trials import FIRST_SEED
 
 
 def _outcome(case: Case, method: qg.QGradient) -> str:
-    runs = case.run(method, 100, FRESH_SEED).runs
-    reached = np.asarray(runs.nfev)[np.asarray(runs.success)]
-    if len(reached) == 0:
-        return f"ends at {np.median(runs.fun):.0e}"
-    return f"{round(np.median(reached)):,} ({len(reached)}%)"
+    runs = case.run(method, 100, FIRST_SEED).runs
+    if not runs.success.any():
+        return f"ends at {median_cell(runs.fun, '.1e')}"
+    return runs_cell(runs.nfev, runs.success)
 
 
 @click.command()

@@ -1,6 +1,5 @@
 """Wall time to a target with 64 workers, for an objective that mostly waits."""
 
-import statistics
 import time
 from concurrent.futures import Executor, ThreadPoolExecutor
 
@@ -9,11 +8,13 @@ from dask.distributed import Client
 
 import qgrad_jax as qg
 from experiments.common import describe_machine, show
+from experiments.intervals import median_cell
+from experiments.trials import seeds
 
 WORKERS, N, TARGET = 64, 10, 1e-3
 SHORT_SLEEP, LONG_SLEEP = 0.05, 0.5
 BATCHES = (None, WORKERS)
-SEEDS = range(101, 106)
+SEEDS = seeds()
 
 
 def simulate(x: np.ndarray, optimum: np.ndarray, sleep: float) -> float:
@@ -39,8 +40,8 @@ def row(title: str, executor: Executor, sleep: float, batch: int | None) -> list
         str(sleep),
         str(batch),
         f"{reached} of {len(SEEDS)}",
-        f"{statistics.median(times):.1f} ({min(times):.1f} to {max(times):.1f})",
-        f"{statistics.median(counts):,}",
+        median_cell(times, ".1f"),
+        median_cell(counts),
         f"{sum(counts) * sleep / (WORKERS * sum(times)):.0%}",
     ]
 

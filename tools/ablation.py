@@ -1,29 +1,34 @@
-"""BBOB with each phase of `Auto` taken out. Unlike the experiments, it reaches into the library."""
+"""`Auto` with each phase taken out. Unlike the experiments, it reaches into the library."""
 
 import contextlib
 import dataclasses
-import multiprocessing
-import os
 from collections.abc import Sequence
 
 import click
+import jax
 import numpy as np
 
 import qgrad_jax as qg
+from examples.lennard_jones import energy
 from experiments.bbob.ours import search
-from experiments.bbob.problem import BUDGETS, FIRST_INSTANCE, FUNCTIONS, TARGETS, Problem, TrialOver
+from experiments.bbob.problem import BUDGETS, FUNCTIONS, TARGETS, Problem, TrialOver
 from experiments.common import show
+from experiments.intervals import mean_cell, runs_cell, share_cell
+from experiments.paper import CASES
+from experiments.problems import LOWEST_13_ATOMS
+from experiments.trials import FIRST_SEED, SEEDS, outcomes, seeds
 from qgrad_jax._methods.protocol import as_pytree, static
 from qgrad_jax._methods.schedule import Strategy
 
 ABLATIONS = {
-    "whole": (),
-    "without local restarts": ("restart", "hop"),
-    "without axis scan": ("scan",),
-    "without wide vertex": ("vertex",),
-    "without rotating frames": ("frames", "narrow frames"),
-    "without evolution": ("evolution",),
+    "Auto": (),
+    "Auto without local restarts": ("restart", "hop"),
+    "Auto without axis scan": ("scan",),
+    "Auto without wide vertex": ("vertex",),
+    "Auto without rotating frames": ("frames", "narrow frames"),
+    "Auto without evolution": ("evolution",),
 }
+RUNS = 50
 
 
 @as_pytree
@@ -38,25 +43,33 @@ class Without(qg.Auto):
         return [first, *(strategy for strategy in others if strategy.name not in self.dropped)]
 
 
-def _shares(dropped: tuple[str, ...], function: int, n: int, instance: int) -> np.ndarray:
+def _on_bbob(title: str, n: int, function: int, instance: int) -> np.ndarray:
     problem = Problem(function, n, instance)
     with contextlib.suppress(TrialOver):
-        search(problem, 1000 * instance + function, method=Without(dropped=dropped))
-    return np.searchsorted(problem.hits, n * np.array(BUDGETS), "right") / len(TARGETS)
+        search(problem, 1000 * instance + function, method=Without(dropped=ABLATIONS[title]))
+    return np.searchsorted(problem.hits, n * np.array(BUDGETS[1:]), "right") / len(TARGETS)
+
+
+def _elsewhere(title: str) -> list[str]:
+    jax.config.update("jax_enable_x64", True)
+    method = Without(dropped=ABLATIONS[title])
+    rotated = CASES["rotated_rastrigin"].run(method, RUNS, FIRST_SEED).runs
+    options = {"lower": np.full((13, 3), -2.0), "upper": 2.0, "target": LOWEST_13_ATOMS + 1e-6}
+    cluster = qg.minimize(energy, **options, method=method, key=FIRST_SEED, runs=RUNS).runs
+    return [runs_cell(rotated.nfev, rotated.success), share_cell(cluster.success.sum(), RUNS)]
 
 
 @click.command()
-@click.option("-n", default=10, help="The dimension.")
-@click.option("--instances", default=5, help="Instances of each function.")
+@click.option("-n", default=10, help="The dimension of BBOB.")
+@click.option("--instances", default=SEEDS, help="Of each function.")
 def main(n: int, instances: int) -> None:
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    cases = [(f, n, FIRST_INSTANCE + offset) for offset in range(instances) for f in FUNCTIONS]
-    rows = []
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        for title, dropped in ABLATIONS.items():
-            shares = np.mean(pool.starmap(_shares, [(dropped, *case) for case in cases], 1), axis=0)
-            rows.append([title, " / ".join(f"{share:.3f}".removeprefix("0") for share in shares)])
-    show("Share of targets within 100n / 1,000n / 10,000n", ["", f"n = {n}"], rows)
+    rows, others = [], outcomes("ablation", _elsewhere, [(title,) for title in ABLATIONS])
+    for title, cells in zip(ABLATIONS, others, strict=True):
+        cases = [(title, n, f, instance) for f in FUNCTIONS for instance in seeds(instances)]
+        shares = np.transpose(outcomes("ablation", _on_bbob, cases))
+        rows.append([title, *map(mean_cell, shares.reshape(-1, len(FUNCTIONS), instances)), *cells])
+    bbob = (f"BBOB, {budget:,}n" for budget in BUDGETS[1:])
+    show("What each phase adds", ["", *bbob, "Rotated Rastrigin", "13 atoms"], rows)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,6 @@ import ioh
 import numpy as np
 
 FUNCTIONS = range(1, 25)
-FIRST_INSTANCE = 21
-"""Tuning keeps to the instances before it."""
 BUDGETS = (100, 1_000, 10_000)
 TARGETS = np.logspace(2, -8, 51)
 EVALS_PER_VARIABLE = 10_000

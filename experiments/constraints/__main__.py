@@ -3,12 +3,11 @@
 import click
 import numpy as np
 
-from experiments.common import in_processes, show
+from experiments.common import show
 from experiments.constraints.problems import CEC_2006, RUGGED
 from experiments.constraints.solvers import SOLVERS, trial
-
-FIRST_SEED = 200
-"""Tuning keeps to the seeds before it."""
+from experiments.intervals import mean_cell
+from experiments.trials import FIRST_SEED, SEEDS, outcomes
 
 
 def cell(trials: np.ndarray, with_gap: bool = False) -> str:
@@ -23,7 +22,7 @@ def cell(trials: np.ndarray, with_gap: bool = False) -> str:
 @click.command()
 @click.argument("solvers", nargs=-1, type=click.Choice(list(SOLVERS)))
 @click.option("--suite", type=click.Choice(["cec2006", "rugged"]), help="By default both.")
-@click.option("--seeds", default=5)
+@click.option("--seeds", default=SEEDS)
 @click.option("--first-seed", default=FIRST_SEED)
 @click.option("--jobs", type=int, help="Processes; by default one a core.")
 def main(
@@ -35,12 +34,14 @@ def main(
         if suite not in (None, title):
             continue
         cases = [(s, p, first_seed + i) for p in names for s in solvers for i in range(seeds)]
-        trials = np.reshape(in_processes(trial, cases, jobs), (len(names), len(solvers), -1))
+        trials = np.reshape(outcomes(title, trial, cases, jobs), (len(names), len(solvers), -1))
         rows = [
             [name, *(cell(own, with_gap=title == "rugged") for own in each)]
             for name, each in zip(names, trials, strict=True)
         ]
         rows.append(["all", *(cell(own) for own in trials.swapaxes(0, 1))])
+        solved = trials.swapaxes(0, 1)[..., ::2] < np.inf
+        rows.append(["share", *map(mean_cell, solved)])
         show(f"{title}: trials solved (their median evaluations)", ["", *solvers], rows)
 
 

@@ -3,24 +3,39 @@
 import click
 import numpy as np
 
-from experiments.common import in_processes, show
+from experiments.common import show
 from experiments.engineering.problems import NAMES, Problem
 from experiments.engineering.solvers import SOLVERS, trial
+from experiments.intervals import LEVEL
+from experiments.trials import FIRST_SEED, SEEDS, outcomes
 
-FIRST_SEED = 200
-"""Tuning keeps to the seeds before it."""
 BUDGETS = (5_000, 50_000)
 _RELATIVE_TIE, _ABSOLUTE_TIE = 1e-4, 1e-8
+_RESAMPLES = 10_000
+
+
+def _verdicts(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    """1 for a win, 0 for a tie and -1 for a loss, by the medians along the last axis."""
+    ours, theirs = np.median(ours, axis=-1), np.median(theirs, axis=-1)
+    return np.sign(theirs - ours) * ~np.isclose(ours, theirs, _RELATIVE_TIE, _ABSOLUTE_TIE)
 
 
 def score(ours: np.ndarray, theirs: np.ndarray) -> str:
-    tied = np.isclose(ours, theirs, _RELATIVE_TIE, _ABSOLUTE_TIE)
-    return f"{(~tied & (ours < theirs)).sum()} / {tied.sum()} / {(~tied & (ours > theirs)).sum()}"
+    return " / ".join(str((_verdicts(ours, theirs) == kind).sum()) for kind in (1, 0, -1))
+
+
+def lead(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """A bootstrap interval, which draws each solver's seeds again for each problem."""
+    draws = np.random.default_rng(0).integers(ours.shape[1], size=(2, _RESAMPLES, *ours.shape))
+    pairs = zip((ours, theirs), draws, strict=True)
+    leads = _verdicts(*(np.take_along_axis(best[None], own, 2) for best, own in pairs)).sum(axis=1)
+    low, high = np.quantile(leads, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], method="nearest")
+    return f"{low:+.0f} to {high:+.0f}"
 
 
 @click.command()
 @click.option("--budget", "budgets", type=int, multiple=True, default=BUDGETS)
-@click.option("--seeds", default=5, help="Of each problem.")
+@click.option("--seeds", default=SEEDS, help="Of each problem.")
 @click.option("--first-seed", default=FIRST_SEED)
 @click.option("--jobs", type=int, help="Processes; by default one a core.")
 def main(budgets: tuple[int, ...], seeds: int, first_seed: int, jobs: int | None) -> None:
@@ -32,13 +47,14 @@ def main(budgets: tuple[int, ...], seeds: int, first_seed: int, jobs: int | None
             for name in NAMES
             for offset in range(seeds)
         ]
-        best = np.reshape(in_processes(trial, cases, jobs), (len(SOLVERS), len(NAMES), seeds))
-        ours, *peers = medians = np.median(best, axis=2)
+        best = np.reshape(outcomes("engineering", trial, cases, jobs), (len(SOLVERS), -1, seeds))
+        (ours, *peers), medians = best, np.median(best, axis=2)
         rows = [
             [name, Problem(name, 0).n, *(f"{value:,.7g}" for value in values)]
             for name, values in zip(NAMES, medians.T, strict=True)
         ]
         rows.append(["wins / ties / losses", "", "", *(score(ours, each) for each in peers)])
+        rows.append(["wins less losses", "", "", *(lead(ours, each) for each in peers)])
         show(f"Median best value after {budget:,} evaluations", ["", "n", *SOLVERS], rows)
 
 

@@ -9,7 +9,6 @@ from fcmaes import bitecpp
 from scipy import optimize
 
 import qgrad_jax as qg
-from experiments.common import CACHE
 from experiments.engineering.problems import Problem
 
 _AUTO = qg.Auto()
@@ -66,14 +65,8 @@ SOLVERS = {"Auto": ours} | PEERS
 
 
 def trial(solver: str, name: str, budget: int, seed: int) -> float:
-    """The best value. Those of the peers are kept."""
-    path = CACHE / "engineering" / f"{solver}_{name}_{budget}_{seed}.txt".replace(" ", "_")
-    if path.exists():
-        return float(path.read_text())
+    """The best value."""
     problem = Problem(name, budget)
     with warnings.catch_warnings(action="ignore"):
         SOLVERS[solver](problem, seed)
-    if solver in PEERS:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(str(problem.best))
     return problem.best

@@ -10,12 +10,13 @@ import click
 
 import qgrad_jax as qg
 from experiments.common import CACHE, describe_machine, show, side_by_side
+from experiments.intervals import median_interval
 from experiments.many_variables import peers, tasks
 from experiments.many_variables.peers import PEERS
 from experiments.many_variables.tasks import TASKS, Task
+from experiments.trials import seeds
 
-SEEDS = range(111, 116)
-"""Tuning keeps to those below 100."""
+SEEDS = seeds()
 PARTS = ("peers", "quality", "time")
 _TIMED_SHARE_OF_BUDGET = 0.25
 
@@ -30,7 +31,7 @@ def theirs(peer: str, task: Task, step_size: float, seed: int) -> float:
     return float(peers.search(peer, task.cost, task.budget)(*task.instance(seed), step_size, seed))
 
 
-def peer_median(peer: str, title: str) -> tuple[float, float]:
+def peer_costs(peer: str, title: str) -> tuple[list[float], float]:
     """With the step size that does best on other seeds. It is kept until the set-up changes."""
     others = range(4 if "Pendulum" in title else 1)  # There, some runs stick in a poor minimum.
     task, sources = TASKS[title], (Path(module.__file__).read_text() for module in (peers, tasks))
@@ -40,9 +41,9 @@ def peer_median(peer: str, title: str) -> tuple[float, float]:
         step_size = min(
             task.step_sizes, key=lambda size: sum(theirs(peer, task, size, s) for s in others)
         )
-        median = statistics.median(theirs(peer, task, step_size, seed) for seed in SEEDS)
+        costs = [theirs(peer, task, step_size, seed) for seed in SEEDS]
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps([median, step_size]))
+        path.write_text(json.dumps([costs, step_size]))
     return tuple(json.loads(path.read_text()))
 
 
@@ -50,15 +51,17 @@ def _figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}"
 
 
+def _cell(costs: list[float]) -> str:
+    low, high = map(_figure, median_interval(costs))
+    return f"{_figure(statistics.median(costs))} ({low} to {high})"
+
+
 def quality(title: str) -> list[str]:
-    costs = sorted(ours(TASKS[title], seed) for seed in SEEDS)
-    median, others = statistics.median(costs), [peer_median(peer, title) for peer in PEERS]
-    return [
-        title,
-        f"{_figure(median)} ({_figure(costs[0])} to {_figure(costs[-1])})",
-        *(f"{_figure(cost)} at {step_size}" for cost, step_size in others),
-        f"{median / min(others)[0]:.2g}",
-    ]
+    costs = [ours(TASKS[title], seed) for seed in SEEDS]
+    others = [peer_costs(peer, title) for peer in PEERS]
+    best = min(statistics.median(own) for own, _ in others)
+    cells = (f"{_cell(own)} at {step_size}" for own, step_size in others)
+    return [title, _cell(costs), *cells, f"{statistics.median(costs) / best:.2g}"]
 
 
 def timing(title: str) -> list[str]:
@@ -76,10 +79,10 @@ def main(parts: tuple[str, ...]) -> None:
     print(describe_machine())
     if "peers" in (parts or PARTS):
         for title in TASKS:
-            print(title, *(peer_median(peer, title) for peer in PEERS), flush=True)
+            print(title, *(peer_costs(peer, title) for peer in PEERS), flush=True)
     if "quality" in (parts or PARTS):
         headers = ["", "Auto", *PEERS, "Auto / best"]
-        show("Median cost (its range; a peer's step size)", headers, [*map(quality, TASKS)])
+        show("Median cost (its range), and a peer's step size", headers, [*map(quality, TASKS)])
     if "time" in (parts or PARTS):
         rows = [timing(title) for title in TASKS if "zeros" not in title]
         show("Microseconds for each evaluation, warm", ["", "Auto", *PEERS, "Auto / best"], rows)

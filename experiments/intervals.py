@@ -1,0 +1,58 @@
+"""95% intervals for the published figures. They cover the choice of seeds, not of problems."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+LEVEL = 0.95
+
+
+def mean_and_margin(values: ArrayLike) -> tuple[float, float]:
+    """For a row of independent trials on each problem: Student's t, with Welch's freedom."""
+    values = np.atleast_2d(np.asarray(values, float))
+    problems, trials = values.shape
+    if trials < 2:
+        return values.mean(), np.inf
+    variances = values.var(axis=1, ddof=1) / trials
+    if not variances.any():
+        return values.mean(), 0.0
+    freedom = (trials - 1) * variances.sum() ** 2 / (variances**2).sum()
+    return values.mean(), stats.t.ppf((1 + LEVEL) / 2, freedom) * variances.sum() ** 0.5 / problems
+
+
+def mean_cell(values: ArrayLike, digits: int = 2) -> str:
+    """Such as `.85 ± .02`."""
+    return " ± ".join(f"{part:.{digits}f}".removeprefix("0") for part in mean_and_margin(values))
+
+
+def total_cell(counts: ArrayLike, digits: int = 0) -> str:
+    """As `mean_cell`, for the sum over the problems."""
+    parts = mean_and_margin(counts)
+    return " ± ".join(f"{len(counts) * part:.{digits}f}" for part in parts)
+
+
+def median_interval(values: ArrayLike) -> tuple[float, float]:
+    """From order statistics. With fewer than 6 values it is their range, which for 5 holds 94%."""
+    ordered = np.sort(np.ravel(values))
+    outside = max(0, int(stats.binom.ppf((1 - LEVEL) / 2, len(ordered), 0.5)) - 1)
+    return ordered[outside], ordered[-1 - outside]
+
+
+def median_cell(values: ArrayLike, form: str = ",.0f") -> str:
+    """Such as `648 (640 to 655)`; the median alone if the ends would print alike."""
+    low, high = (format(end, form) for end in median_interval(values))
+    return format(np.median(values), form) + ("" if low == high else f" ({low} to {high})")
+
+
+def share_cell(successes: int, trials: int) -> str:
+    """With Clopper and Pearson's interval."""
+    low, high = stats.binomtest(int(successes), trials).proportion_ci(LEVEL)
+    return f"{successes / trials:.1%} ({low:.1%} to {high:.1%})"
+
+
+def runs_cell(nfev: ArrayLike, reached: ArrayLike) -> str:
+    """The median evaluations of the runs that reached a target, and their number unless all did."""
+    counts, total = np.asarray(nfev)[np.asarray(reached)], len(reached)
+    if len(counts) == 0:
+        return f"0/{total}"
+    return median_cell(counts) + ("" if len(counts) == total else f", {len(counts)}/{total}")

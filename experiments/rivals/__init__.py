@@ -1,0 +1,1 @@
+"""The genetic algorithms that the paper quotes, run live: `python -m experiments.rivals`."""

@@ -6,17 +6,24 @@ use_directory_urls: false
 nav:
   - index.md
   - guide.md
-  - constraints.md
-  - least-squares.md
-  - long-runs.md
-  - which-method.md
-  - method.md
-  - optax.md
-  - scaling.md
-  - benchmarks.md
-  - speed.md
-  - api.md
-  - architecture.md
+  - coming-from.md
+  - Tasks:
+      - fit.md
+      - constraints.md
+      - workers.md
+      - controller.md
+      - many-searches.md
+      - optax.md
+  - Reference:
+      - long-runs.md
+      - jax.md
+      - which-method.md
+      - api.md
+  - Background:
+      - method.md
+      - benchmarks.md
+      - speed.md
+      - architecture.md
 extra_css: [tables.css]
 markdown_extensions:
   - pymdownx.superfences

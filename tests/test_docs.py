@@ -7,6 +7,7 @@ import shlex
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -25,23 +26,27 @@ PAGES = [
 
 
 def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    """The code of each, and the output that the page shows after it."""
+    pattern = rf"```{language}\n(.*?)```(?:\n\n```text\n(.*?)```)?"
+    return re.findall(pattern, page.read_text(), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in blocks(page, "python"):
+    for block, shown in blocks(page, "python"):
         if script := re.match(r"# (\w+\.py)", block):  # It needs a process of its own.
             (tmp_path / script[1]).write_text(block)
-            subprocess.run(
-                [sys.executable, script[1], free_address(), "1", "0"], check=True, timeout=240
-            )
+            line = [sys.executable, script[1], free_address(), "1", "0"]
+            printed = subprocess.check_output(line, text=True, timeout=240)
         else:
-            exec(block, names)
+            with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):  # JAX's defaults.
+                exec(block, names)
+            printed = capsys.readouterr().out
+        assert printed == shown
     plt.close("all")
-    for block in blocks(page, "console"):
+    for block, _ in blocks(page, "console"):
         for line in block.splitlines():
             assert not command.main(shlex.split(line)[2:], standalone_mode=False)
 

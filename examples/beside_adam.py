@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 
 import qgrad_jax as qg
@@ -14,7 +14,7 @@ RATES = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 def final_losses(
     loss: Callable, start: Callable, sigma: optax.Schedule, seeds: int, steps: int
 ) -> dict[str, jax.Array]:
-    """The last loss for each seed, at the learning rate with the lowest mean."""
+    """The last loss for each seed, at the learning rate that does best on other seeds."""
 
     def train(with_q: bool, rate: jax.Array, key: jax.Array) -> jax.Array:
         starting, probing = jax.random.split(key)
@@ -33,11 +33,16 @@ def final_losses(
         params = start(starting)
         return loss(jax.lax.scan(advance, (params, optimizer.init(params)), length=steps)[0][0])
 
-    best, keys = {}, jax.random.split(jax.random.key(0), seeds)
+    best = {}
+    tuning, unseen = (jax.random.split(jax.random.key(seed), seeds) for seed in (0, 301))
     for name, with_q in (("Adam", False), ("q-gradient + Adam", True)):
         by_seed = jax.jit(jax.vmap(train, (None, None, 0)), static_argnums=0)
-        losses = jnp.stack([by_seed(with_q, rate, keys) for rate in RATES])
-        index = jnp.argmin(losses.mean(axis=1))
-        best[name] = losses[index]
-        print(f"{name:18} learning rate {RATES[index]:<6} mean loss {losses[index].mean():.4f}")
+        rate = RATES[np.argmin([by_seed(with_q, rate, tuning).mean() for rate in RATES])]
+        best[name] = by_seed(with_q, rate, unseen)
+        print(f"{name:18} learning rate {rate:<6} mean loss {with_margin(best[name])}")
     return best
+
+
+def with_margin(values: jax.Array) -> str:
+    """Their mean, and its 95% interval by the normal approximation."""
+    return f"{values.mean():.3f} +/- {1.96 * values.std(ddof=1) / len(values) ** 0.5:.3f}"

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import optax
-from beside_adam import final_losses
+from beside_adam import final_losses, with_margin
 
 TIMES = jnp.linspace(0, 6, 96)
 TRUTH = jnp.array([2.3, 6.1, 9.4])
@@ -23,12 +23,11 @@ def start(key: jax.Array) -> jax.Array:
 
 def main(seeds: int = 100, steps: int = 1_000) -> dict[str, float]:
     sigma = optax.cosine_decay_schedule(4.0, steps)
-    solved = {
-        name: float(jnp.mean(last < 1e-3))
-        for name, last in final_losses(loss, start, sigma, seeds, steps).items()
-    }
-    for name, share in solved.items():
-        print(f"{name:18} found all three frequencies from {share:.0%} of {seeds} starts")
+    solved = {}
+    for name, last in final_losses(loss, start, sigma, seeds, steps).items():
+        found = jnp.asarray(last < 1e-3, float)
+        print(f"{name:18} share of starts that found all three frequencies {with_margin(found)}")
+        solved[name] = float(found.mean())
     return solved
 
 

@@ -126,3 +126,13 @@ def test_the_experiments_have_the_set_up_of_the_study():
     assert {name: tuple(case) for name, case in paper.CASES.items()} == {
         name: (case.fun, case.parameters, case.target) for name, case in CASES.items()
     }
+
+
+@pytest.mark.parametrize("name", ["ellipsoidal", "schwefel", "rosenbrock"])
+def test_the_update_as_printed_diverges_with_the_papers_parameters(name):
+    case, random = CASES[name], np.random.default_rng(0)
+    (sigma, alpha, beta), x = case.parameters, random.uniform(-10, -5, 20)
+    first, slopes = case.fun(x), qg.q_grad(case.fun)
+    for cooling in beta ** np.arange(3):
+        x = x - alpha * cooling * slopes(x, 1 + sigma * cooling * random.normal(size=20) / x)
+    assert case.fun(x) > 1e6 * first

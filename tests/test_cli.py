@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from helpers import python
 from numpy.testing import assert_allclose
 
 from qgrad_jax._cli import objective
@@ -176,3 +177,33 @@ def test_compilations_are_kept_in_the_cache_folder(tmp_path):
     assert command(tmp_path) == (printed, False)
     (tmp_path / "file").touch()
     assert command(tmp_path / "file") == (printed, False)
+
+
+@pytest.mark.parametrize(
+    ("trouble", "others", "code"),
+    [
+        ("os.kill(os.getpid(), signal.SIGINT)", "True", 130),  # As if they were compiling.
+        ("raise ValueError('too large')", "not callback(None)", 2),
+    ],
+)
+def test_trouble_in_one_thread_ends_the_study_at_once(trouble, others, code):
+    script = f"""
+        import os, signal, sys, time
+        import qgrad_jax as qg
+        from qgrad_jax._cli.app import main
+        from qgrad_jax._study import measure
+
+        def run_case(case, method, *_, callback, history):
+            if isinstance(method, qg.Auto):
+                {trouble}
+            while {others}:
+                time.sleep(0.01)
+
+        measure.run_case, sys.argv = run_case, ["qgrad-jax", "reproduce"]
+        main()
+    """
+    with python(script) as process:
+        try:
+            assert process.wait(60) == code
+        finally:
+            process.kill()

@@ -66,7 +66,7 @@ def unit_vector(vector: Array) -> Array:
 
 
 def stored(array: jax.Array) -> jax.Array:
-    """Keeps XLA from computing it again in each kernel that reads it: it repeats no division."""
+    """Divides by a hidden 1. XLA stores a quotient, but computes most else anew in each reader."""
     return array / jnp.where(jnp.isnan(array), array, 1)
 
 

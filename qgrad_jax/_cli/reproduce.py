@@ -1,5 +1,6 @@
 """`qgrad-jax reproduce`."""
 
+import os
 from pathlib import Path
 
 import click
@@ -62,6 +63,10 @@ def reproduce_command(
             results = run_study(names, runs, seed, folder is not None, bar.update)
         except ValueError as error:
             raise click.ClickException(str(error)) from None
+        except KeyboardInterrupt:
+            # Nothing can stop a thread that is compiling, and Python's own exit would crash it.
+            click.echo("\nInterrupted.", err=True)
+            os._exit(130)
     measured = {
         name: [summarize(CASES[name], method, result) for method, result in by_method.items()]
         for name, by_method in results.items()

@@ -69,7 +69,8 @@ def _exchange(
     """Evaluate and count as much of a request as is due and fits the budget."""
     request, outcome, known = runs.admitted(run, request), run.outcome, run.known
     if run.setup.traits.fixed_cost is not None and request.points is not None:
-        request = request._replace(points=stored(request.points))  # The others' lie in the state.
+        # Such a method computes its points in mid-iteration; any other has them in its state.
+        request = request._replace(points=stored(request.points))
     due = request.wanted
     if due is None and run.paid is not None:
         due = jnp.ones(request.size, bool)

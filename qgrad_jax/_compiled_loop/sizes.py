@@ -13,7 +13,10 @@ _CPU_POOL_BYTES = 2**26
 _ACCELERATOR_POOL_BYTES = 2**30
 _CPU_VARIABLES_AT_ONCE = 640
 """Enough to fill vector units and hide dispatch, and so few that a straggler wastes little."""
-_FEWEST_LAST_LANES, _LANES_IN_A_REGISTER = 9, 4
+_FEWEST_LAST_LANES = 9
+"""Fewer make vectors too short to repay the longer compilation."""
+_LANES_IN_A_REGISTER = 4
+"""Of float64, with AVX2."""
 _MANY_TURNS = 4
 """With more turns than this, a last one that is half empty hardly matters."""
 _STEPS = (9, 13)

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +38,7 @@ def run_study(
     names: list[str], runs: int, seed: int, history: bool, after_each: Callable[[], Any]
 ) -> dict[str, dict[str, Result]]:
     """By function and method. Compiling takes longest and leaves cores idle, so each method has a
-    thread.
+    thread. After an exception they stop, but it does not wait for them.
     """
     results: dict[tuple[str, str], Result] = {}
     abandoned = threading.Event()
@@ -51,11 +51,13 @@ def run_study(
                 results[name, method] = run_case(case, METHODS[method](case), runs, seed, **options)
                 after_each()
 
-    with ThreadPoolExecutor(len(METHODS)) as pool:
-        try:
-            list(pool.map(run_method, METHODS))
-        finally:  # Ctrl-C reaches only this thread.
-            abandoned.set()
+    pool = ThreadPoolExecutor(len(METHODS))
+    try:
+        for future in as_completed([pool.submit(run_method, method) for method in METHODS]):
+            future.result()
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False)
     return {name: {method: results[name, method] for method in METHODS} for name in names}
 
 

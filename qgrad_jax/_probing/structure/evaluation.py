@@ -15,7 +15,7 @@ from qgrad_jax._probing.structure.planning import Structure
 
 # XLA fuses separate copies better than a vmap, but each one takes time to compile.
 _MAX_UNROLLED_COLOURS = 3
-_MOST_SELECTED = 64
+_MOST_VALUES_WITHOUT_SCATTER = 64
 """XLA can make one kernel of a small search's loop, unless that holds a scatter."""
 
 InFull = Callable[[jax.Array, jax.Array], jax.Array]
@@ -115,7 +115,7 @@ def _repair(values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: I
         values, doubtful = carry
         index = jnp.argmax(doubtful)
         value = in_full(index % values.shape[-1], moved.reshape(-1)[index])
-        if values.size <= _MOST_SELECTED:
+        if values.size <= _MOST_VALUES_WITHOUT_SCATTER:
             here = jnp.arange(values.size, dtype=index.dtype).reshape(values.shape) == index
             return jnp.where(here, value, values), doubtful & ~here
         place = jnp.unravel_index(index, values.shape)

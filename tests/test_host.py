@@ -213,3 +213,8 @@ def test_a_large_result_is_shown_briefly():
     ]
     assert {"    ... and 2 more parts of x,", "    status=MAX_EVALS,"} <= set(shown)
     assert len(shown) < 70
+
+
+def test_a_result_of_placeholders_can_be_shown():
+    result = qg.minimize(lambda x: 1.0, [1.0], host=True, max_evals=1)
+    assert "fun=float64" in repr(jax.tree.map(lambda leaf: np.asarray(leaf).dtype, result))

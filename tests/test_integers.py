@@ -1,6 +1,7 @@
 """Integer variables, against a count of all points."""
 
 import itertools
+from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -120,7 +121,7 @@ def test_workers_ask_tell_and_resuming_take_the_same_path(tmp_path):
         ({"lower": {"a": 0, "b": 0.2}, "upper": 0.8}, r"x\['b'\].*no integer"),
         ({"integer": {"a": 0, "b": 2}}, "mask"),
         ({"integer": [True] * 3}, "integer"),
-        ({"integer": {"a": True, "c": True}}, "integer must .* structure of x"),
+        ({"integer": {"a": True, "c": True}}, r"integer names \[.c.\]"),
         ({"method": PAPER}, "Auto"),
     ],
 )
@@ -129,10 +130,21 @@ def test_bad_input_is_named(options, message):
         qg.minimize(bowl, {"a": 0.5, "b": 0.5}, **{"integer": True, "host": True} | options)
 
 
-def test_a_dict_need_name_only_its_integer_variables():
-    def fun(x):
-        return sum(bowl(leaf - 0.2) for leaf in jax.tree.leaves(x))
+PAIR = {"a": 3.0, "b": 3.0}
 
-    x0 = {"a": {"whole": [3.0, 3.0], "real": 3.0}, "b": 3.0}
-    x = qg.minimize(fun, x0, integer={"a": {"whole": True}}, host=True, max_evals=200).x
-    assert_allclose([*x["a"]["whole"], x["a"]["real"], x["b"]], [1, 1, 0.7, 0.7], atol=1e-6)
+
+@pytest.mark.parametrize(
+    ("x0", "integer", "expected"),
+    [
+        ({"l": PAIR, "m": 3.0}, {"l": {"b": True}}, [0.7, 1, 0.7]),
+        ({"l": PAIR, "m": 3.0}, {"l": True}, [1, 1, 0.7]),
+        ([PAIR, PAIR], [{"a": True}, {"b": True}], [1, 0.7, 0.7, 1]),
+        (OrderedDict(PAIR), {"a": True}, [1, 0.7]),
+    ],
+)
+def test_a_dict_need_name_only_its_integer_variables(x0, integer, expected):
+    def fun(x):
+        return sum((leaf - 0.7) ** 2 for leaf in jax.tree.leaves(x))
+
+    x = qg.minimize(fun, x0, integer=integer, host=True, max_evals=200).x
+    assert_allclose(jax.tree.leaves(x), expected, atol=1e-6)

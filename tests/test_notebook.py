@@ -65,3 +65,8 @@ def test_a_quick_search_leaves_only_its_result(notebook):
     notebook.run("b._NOTEBOOK_DELAY_SECONDS = 1")
     assert "x=[0.5 0.5]" in shown
     assert not bar
+
+
+def test_the_bar_does_not_wait_for_a_slow_start(notebook):
+    cell = "import time; qg.minimize(lambda x: time.sleep(600), [3.0], host=True)"
+    assert "status=INTERRUPTED" in notebook.run(cell, interrupt_at="starting")[0]

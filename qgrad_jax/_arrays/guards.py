@@ -10,8 +10,14 @@ from typing import Any, NamedTuple, Self
 
 import jax
 
-_OFF = {"debug": False, "transfer": "allow", "numpy": "standard"}
-"""By the first word of a setting."""
+_OFF = {
+    "debug_nans": False,
+    "debug_infs": False,
+    "transfer_guard_host_to_device": "allow",
+    "transfer_guard_device_to_device": "allow",
+    "transfer_guard_device_to_host": "allow",
+    "numpy_dtype_promotion": "standard",
+}
 
 
 class Guards(NamedTuple):
@@ -30,7 +36,7 @@ class Guards(NamedTuple):
         return cls(*(None if value in _OFF.values() else value for value in values))
 
     def lifted(self) -> contextlib.AbstractContextManager[None]:
-        return self._set(lambda name, _: _OFF[name.partition("_")[0]])
+        return self._set(lambda name, _: _OFF[name])
 
     def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The user's function, to be called while the guards are lifted."""

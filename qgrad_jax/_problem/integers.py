@@ -25,10 +25,18 @@ def integer_mask(layout: Layout, integer: Any) -> np.ndarray | None:
 
 
 def _completed(mask: Any, none: Any) -> Any:
-    """A dict need name only its integer variables."""
-    if not (isinstance(mask, dict) and type(none) is dict):
-        return mask
-    return none | {name: _completed(part, none.get(name)) for name, part in mask.items()}
+    """A dict need name only its integer variables, and one flag may stand for a whole part."""
+    if isinstance(mask, bool):
+        return jax.tree.map(lambda _: mask, none)
+    if isinstance(mask, dict) and isinstance(none, dict):
+        if unknown := [name for name in mask if name not in none]:
+            raise ValueError(f"integer names {unknown}, but x has only {list(none)} there.")
+        whole = none.copy()
+        whole.update({name: _completed(part, none[name]) for name, part in mask.items()})
+        return whole
+    if type(mask) is type(none) and type(none) in (list, tuple) and len(mask) == len(none):
+        return type(none)(map(_completed, mask, none))
+    return mask
 
 
 def whole_bounds(layout: Layout, mask: np.ndarray, lower: Any, upper: Any) -> tuple[Any, Any]:

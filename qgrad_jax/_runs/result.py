@@ -140,8 +140,10 @@ class Result:
         leaves = jax.tree.leaves_with_path(self.x)
         shown = {f"x{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves[:_MOST_NAMED]}
         names = ("fun", *constraints, "nfev", "nit", "success", "status", "message")
+        if not is_array(self.status):  # A placeholder, as from `jax.eval_shape`.
+            names = ("fun", "status")
         shown |= {name: getattr(self, name) for name in names}
-        if not is_traced(self.status) and np.ndim(self.status) == 0:
+        if is_array(self.status) and not is_traced(self.status) and np.ndim(self.status) == 0:
             shown["status"] = Status(int(self.status)).name
         with np.printoptions(threshold=_MOST_SHOWN):
             lines = [_line(name, value) for name, value in shown.items()]

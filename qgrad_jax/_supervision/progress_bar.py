@@ -1,6 +1,8 @@
 """The progress bar."""
 
 import sys
+import threading
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -31,8 +33,12 @@ def _in_a_notebook() -> bool:
 class ProgressBar:
     def __init__(self, budget: int, progress: bool | None) -> None:
         self._budget = budget
-        options = {"bar_format": _FORMAT, "miniters": 0, "delay": delay(progress)}
+        options: dict[str, Any] = {"bar_format": _FORMAT, "miniters": 0, "delay": delay(progress)}
         self._bar = tqdm(total=1.0, desc="starting", file=sys.stderr, **options)
+        # A delayed bar is drawn only on an update, and a compilation gives none.
+        self._first_draw = threading.Timer(1.1 * options["delay"], self._bar.update, (0,))
+        if options["delay"]:
+            self._first_draw.start()
 
     def show(self, outcome: Outcome, share_of_time: float) -> None:
         shares = np.where(outcome.status == Status.RUNNING, outcome.nfev / self._budget, 1)
@@ -47,4 +53,5 @@ class ProgressBar:
         self._bar.update(max(0.0, share - self._bar.n - 1e-12))
 
     def close(self) -> None:
+        self._first_draw.cancel()
         self._bar.close()

@@ -12,7 +12,7 @@ from scipy import optimize
 import qgrad_jax as qg
 from experiments.bbob.problem import FUNCTIONS, TrialOver
 from experiments.common import show
-from experiments.intervals import total_cell
+from experiments.intervals import solved_cell
 from experiments.trials import FIRST_SEED, SEEDS, outcomes
 
 EVALS_PER_VARIABLE = 2_000
@@ -101,7 +101,7 @@ def main(
                 (solver, n, f, first_instance + i) for f in FUNCTIONS for i in range(instances)
             ]
             spent = np.reshape(outcomes("mixint", trial, cases, jobs), (len(FUNCTIONS), instances))
-            solved = (total_cell(spent <= evals * n, 1) for evals in (200, EVALS_PER_VARIABLE))
+            solved = (solved_cell(spent <= evals * n) for evals in (200, EVALS_PER_VARIABLE))
             rows.append([solver, *solved, " ".join(map(str, (spent < np.inf).sum(axis=1)))])
         headers = ["", "within 200n", "within 2,000n", "instances solved of f1 to f24"]
         show(f"n = {n}: functions of 24 that reach the final target", headers, rows)

@@ -25,10 +25,14 @@ def mean_cell(values: ArrayLike, digits: int = 2) -> str:
     return " ± ".join(f"{part:.{digits}f}".removeprefix("0") for part in mean_and_margin(values))
 
 
-def total_cell(counts: ArrayLike, digits: int = 0) -> str:
-    """As `mean_cell`, for the sum over the problems."""
-    parts = mean_and_margin(counts)
-    return " ± ".join(f"{len(counts) * part:.{digits}f}" for part in parts)
+def solved_cell(solved: np.ndarray) -> str:
+    """The problems solved, from a row of trials on each.
+
+    Where most rows agree, `mean_and_margin` is too narrow. This pooled interval errs wide.
+    """
+    test = stats.binomtest(int(solved.sum()), solved.size)
+    mean, low, high = len(solved) * np.array([test.statistic, *test.proportion_ci(LEVEL)])
+    return f"{mean:.1f} ({low:.1f} to {high:.1f})"
 
 
 def median_interval(values: ArrayLike) -> tuple[float, float]:

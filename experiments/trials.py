@@ -1,12 +1,14 @@
 """Runs trials in parallel, and keeps each one's outcome, so that an interrupted study resumes."""
 
 import hashlib
+import inspect
 import json
 import multiprocessing
 import os
 import re
 from collections.abc import Callable, Sequence
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +22,12 @@ FIRST_SEED = 301
 """The published figures take their seeds and instances from here on. Tune on others."""
 SEEDS = 5
 
+_ROOT = Path(__file__).parent.parent
+_SOLVING_PACKAGES = ("cma", "fcmaes", "jax", "minionpy", "scipy")
+_NO_PART_OF_A_TRIAL = ("experiments.common", "experiments.intervals", "experiments.trials")
+
 Case = tuple[Any, ...]
-"""The arguments of a trial. The first is the name of the solver."""
+"""The arguments of a trial. The first is the name of the solver; ours start with a method's."""
 
 
 def seeds(count: int = SEEDS, first: int = FIRST_SEED) -> range:
@@ -31,8 +37,12 @@ def seeds(count: int = SEEDS, first: int = FIRST_SEED) -> range:
 def outcomes(
     suite: str, trial: Callable[..., Any], cases: Sequence[Case], jobs: int | None = None
 ) -> list[Any]:
-    """`trial(*case)` for each case, as JSON gives it back."""
-    paths = [_path(suite, case) for case in cases]
+    """`trial(*case)` for each case, as JSON gives it back.
+
+    An outcome is kept for as long as the experiment's source and the solvers stay the same.
+    """
+    folder = CACHE / f"{suite}_{_set_up(Path(inspect.getfile(trial)))}"
+    paths = [_path(folder, case) for case in cases]
     missing = [(trial, *pair) for pair in zip(cases, paths, strict=True) if not pair[1].exists()]
     if missing:
         os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -51,15 +61,30 @@ def _run(job: tuple[Callable[..., Any], Case, Path]) -> None:
     draft.replace(path)
 
 
-def _path(suite: str, case: Case) -> Path:
-    solver, *others = (re.sub(r"\W+", "-", str(part)).strip("-") for part in case)
-    if solver.startswith(tuple(qgrad_jax.__all__)):
-        solver += f"_{_revision()}"
-    return CACHE / suite / solver / f"{'_'.join(others) or solver}.json"
+def _path(folder: Path, case: Case) -> Path:
+    solver = case[0].strip("`")
+    if solver.startswith(("Auto", "QGradient")):
+        solver += _library()
+    return folder / re.sub(r"\W+", "_", solver) / f"{_digest(repr(case))}.json"
+
+
+def _set_up(source: Path) -> str:
+    installed = {each.name: each.version for each in metadata.distributions()}
+    texts = [path.read_text() for path in sorted(_with_imports(source))]
+    return _digest(*texts, *(installed.get(name, "") for name in _SOLVING_PACKAGES))
+
+
+def _with_imports(source: Path) -> set[Path]:
+    names = re.findall(r"^from ((?:experiments|examples)\.[\w.]+) import", source.read_text(), re.M)
+    paths = [_ROOT / f"{n.replace('.', '/')}.py" for n in names if n not in _NO_PART_OF_A_TRIAL]
+    return {source}.union(*(_with_imports(path) for path in paths if path.exists()))
 
 
 @cache
-def _revision() -> str:
-    """Our own outcomes are kept only as long as the library's source stays the same."""
+def _library() -> str:
     files = sorted(Path(qgrad_jax.__file__).parent.rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:8]
+    return " " + _digest(*(path.read_text() for path in files))
+
+
+def _digest(*texts: str) -> str:
+    return hashlib.sha256(repr(texts).encode()).hexdigest()[:16]

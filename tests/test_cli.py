@@ -199,6 +199,7 @@ def test_trouble_in_one_thread_ends_the_study_at_once(trouble, others, code):
             while {others}:
                 time.sleep(0.01)
 
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
         measure.run_case, sys.argv = run_case, ["qgrad-jax", "reproduce"]
         main()
     """

@@ -50,13 +50,14 @@ def _on_bbob(title: str, n: int, function: int, instance: int) -> np.ndarray:
     return np.searchsorted(problem.hits, n * np.array(BUDGETS[1:]), "right") / len(TARGETS)
 
 
-def _elsewhere(title: str) -> list[str]:
+def _elsewhere(title: str) -> list[jax.Array]:
+    """The evaluations and successes on Rotated Rastrigin, and the successes on the cluster."""
     jax.config.update("jax_enable_x64", True)
     method = Without(dropped=ABLATIONS[title])
     rotated = CASES["rotated_rastrigin"].run(method, RUNS, FIRST_SEED).runs
     options = {"lower": np.full((13, 3), -2.0), "upper": 2.0, "target": LOWEST_13_ATOMS + 1e-6}
     cluster = qg.minimize(energy, **options, method=method, key=FIRST_SEED, runs=RUNS).runs
-    return [runs_cell(rotated.nfev, rotated.success), share_cell(cluster.success.sum(), RUNS)]
+    return [rotated.nfev, rotated.success, cluster.success]
 
 
 @click.command()
@@ -64,7 +65,8 @@ def _elsewhere(title: str) -> list[str]:
 @click.option("--instances", default=SEEDS, help="Of each function.")
 def main(n: int, instances: int) -> None:
     rows, others = [], outcomes("ablation", _elsewhere, [(title,) for title in ABLATIONS])
-    for title, cells in zip(ABLATIONS, others, strict=True):
+    for title, (nfev, reached, found) in zip(ABLATIONS, others, strict=True):
+        cells = runs_cell(nfev, np.array(reached, bool)), share_cell(sum(found), RUNS)
         cases = [(title, n, f, instance) for f in FUNCTIONS for instance in seeds(instances)]
         shares = np.transpose(outcomes("ablation", _on_bbob, cases))
         rows.append([title, *map(mean_cell, shares.reshape(-1, len(FUNCTIONS), instances)), *cells])

@@ -6,7 +6,7 @@ import numpy as np
 from experiments.common import show
 from experiments.constraints.problems import CEC_2006, RUGGED
 from experiments.constraints.solvers import SOLVERS, trial
-from experiments.intervals import mean_cell
+from experiments.intervals import solved_cell
 from experiments.trials import FIRST_SEED, SEEDS, outcomes
 
 
@@ -41,7 +41,7 @@ def main(
         ]
         rows.append(["all", *(cell(own) for own in trials.swapaxes(0, 1))])
         solved = trials.swapaxes(0, 1)[..., ::2] < np.inf
-        rows.append(["share", *map(mean_cell, solved)])
+        rows.append(["problems solved", *map(solved_cell, solved)])
         show(f"{title}: trials solved (their median evaluations)", ["", *solvers], rows)
 
 

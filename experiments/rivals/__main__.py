@@ -16,9 +16,10 @@ Records = dict[str, dict[str, dict[str, Any]]]
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _LEGEND = """
-Evaluations are medians over the runs that reached the target, with a 95% interval. Where none did,
-the cell has the best value. The paper's successes are the runs that reached the target or, on the
-last four functions, the global basin. Its q-gradient counts fit two-sided probes."""
+Evaluations are medians over the runs that reached the target, with a 95% interval (their range, if
+they are fewer than 6). Where none did, the cell has the best value. The paper's successes are the
+runs that reached the target or, on the last four functions, the global basin. Its q-gradient counts
+fit two-sided probes."""
 
 
 def _names(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> list[str]:

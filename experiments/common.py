@@ -6,6 +6,7 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,9 +36,13 @@ def show(title: str, headers: Sequence[str], rows: Sequence[Sequence[Any]]) -> N
     print(f"\n{title}\n\n{table}", flush=True)
 
 
-def in_processes(trial: Callable[..., Any], cases: Sequence[tuple], jobs: int | None) -> list[Any]:
+def process_pool(jobs: int | None) -> Pool:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    with multiprocessing.get_context("spawn").Pool(jobs) as pool:
+    return multiprocessing.get_context("spawn").Pool(jobs)
+
+
+def in_processes(trial: Callable[..., Any], cases: Sequence[tuple], jobs: int | None) -> list[Any]:
+    with process_pool(jobs) as pool:
         return pool.starmap(trial, cases, 1)
 
 

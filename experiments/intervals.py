@@ -20,9 +20,9 @@ def mean_and_margin(values: ArrayLike) -> tuple[float, float]:
     return values.mean(), stats.t.ppf((1 + LEVEL) / 2, freedom) * variances.sum() ** 0.5 / problems
 
 
-def mean_cell(values: ArrayLike, digits: int = 2) -> str:
+def mean_cell(values: ArrayLike) -> str:
     """Such as `.85 ± .02`."""
-    return " ± ".join(f"{part:.{digits}f}".removeprefix("0") for part in mean_and_margin(values))
+    return " ± ".join(f"{part:.2f}".removeprefix("0") for part in mean_and_margin(values))
 
 
 def solved_cell(solved: np.ndarray) -> str:

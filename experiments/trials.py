@@ -3,8 +3,6 @@
 import hashlib
 import inspect
 import json
-import multiprocessing
-import os
 import re
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -16,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 import qgrad_jax
-from experiments.common import CACHE
+from experiments.common import CACHE, process_pool
 
 FIRST_SEED = 301
 """The published figures take their seeds and instances from here on. Tune on others."""
@@ -30,8 +28,8 @@ Case = tuple[Any, ...]
 """The arguments of a trial. The first is the name of the solver; ours start with a method's."""
 
 
-def seeds(count: int = SEEDS, first: int = FIRST_SEED) -> range:
-    return range(first, first + count)
+def seeds(count: int = SEEDS) -> range:
+    return range(FIRST_SEED, FIRST_SEED + count)
 
 
 def outcomes(
@@ -45,8 +43,7 @@ def outcomes(
     paths = [_path(folder, case) for case in cases]
     missing = [(trial, *pair) for pair in zip(cases, paths, strict=True) if not pair[1].exists()]
     if missing:
-        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-        with multiprocessing.get_context("spawn").Pool(jobs) as pool:
+        with process_pool(jobs) as pool:
             for _ in tqdm(pool.imap_unordered(_run, missing), total=len(missing), disable=None):
                 pass
     return [json.loads(path.read_text()) for path in paths]
@@ -68,6 +65,7 @@ def _path(folder: Path, case: Case) -> Path:
     return folder / re.sub(r"\W+", "_", solver) / f"{_digest(repr(case))}.json"
 
 
+@cache
 def _set_up(source: Path) -> str:
     installed = {each.name: each.version for each in metadata.distributions()}
     texts = [path.read_text() for path in sorted(_with_imports(source))]

@@ -41,7 +41,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
             line = [sys.executable, script[1], free_address(), "1", "0"]
             printed = subprocess.check_output(line, text=True, timeout=240)
         else:
-            with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):  # JAX's defaults.
+            with jax.enable_x64(False):  # JAX's default.
                 exec(block, names)
             printed = capsys.readouterr().out
         assert printed == shown

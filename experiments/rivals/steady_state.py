@@ -65,10 +65,9 @@ def run(
     curves = np.empty((len(keys), len(checkpoints)))
     values = np.asarray(population.values)
     while True:
-        going = best > target
         so_far = np.fmin.accumulate(np.column_stack([best, values[:, : budget - spent]]), axis=1)
         counts = np.where(so_far[:, -1] <= target, (so_far <= target).argmax(axis=1), budget)
-        nfev = np.minimum(nfev, spent + np.where(going, counts, budget))
+        nfev = np.minimum(nfev, spent + counts)
         ahead = checkpoints > spent
         ends = np.minimum(checkpoints[ahead] - spent, counts[:, None])
         curves[:, ahead] = np.take_along_axis(so_far, np.minimum(ends, so_far.shape[1] - 1), axis=1)

@@ -28,10 +28,9 @@ from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.history import history_size
 from qgrad_jax._runs.result import Result, result_of
-from qgrad_jax._runs.snapshot import Snapshot
 from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision import progress_bar
-from qgrad_jax._supervision.checkpoint import Checkpoint
+from qgrad_jax._supervision.checkpoint import Checkpoint, resumed_from
 from qgrad_jax._supervision.engine import Engine
 from qgrad_jax._supervision.supervisor import Supervisor
 
@@ -46,14 +45,6 @@ class Oversight:
     checkpoint: FilePath | None
     guards: Guards
     began: float
-
-    def resumed(
-        self, search: Search, args: tuple[Any, ...]
-    ) -> tuple[Checkpoint | None, Search, Snapshot | None]:
-        if self.checkpoint is None:
-            return None, search, None
-        file = Checkpoint(self.checkpoint, search, args)
-        return file, *file.resumed(search)
 
     def run(
         self, engine: Engine, search: Search, limits: Limits, file: Checkpoint | None, resumed: bool
@@ -83,7 +74,7 @@ def on_the_host(
     _refuse_if(_is_traced(search, objective), host=True)
     search = host_fit.keeping_back(search) if objective.fitting else search
     limits = host_limits(search)
-    file, search, saved = oversight.resumed(search, objective.args)
+    file, search, saved = resumed_from(oversight.checkpoint, search, objective.args)
     engine = HostEngine(
         Exchange(search, saved),
         objective.on_host(vectorized, executor, oversight.guards),
@@ -110,7 +101,7 @@ def compiled(
         callback=oversight.callback,
         checkpoint=oversight.checkpoint,
     )
-    file, search, saved = oversight.resumed(search, objective.args)
+    file, search, saved = resumed_from(oversight.checkpoint, search, objective.args)
     debug_nans = bool(oversight.guards.debug_nans) and not traced
     batch = Batch(
         program,

@@ -28,7 +28,7 @@ from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.result import Result, result_of
 from qgrad_jax._runs.snapshot import Asked, Snapshot
 from qgrad_jax._runs.status import Status
-from qgrad_jax._supervision.checkpoint import Checkpoint
+from qgrad_jax._supervision.checkpoint import Checkpoint, resumed_from
 
 
 class Optimizer:
@@ -99,8 +99,7 @@ class Optimizer:
         self._constraints = Constraints.of(constraints, problem.layout.size)
         if self._constraints:
             search.require_constraints()
-        self._file = None if checkpoint is None else Checkpoint(checkpoint, search)
-        search, saved = (search, None) if self._file is None else self._file.resumed(search)
+        self._file, search, saved = resumed_from(checkpoint, search)
         self._exchange = exchange = Exchange(search, saved)
         self._asked: Asked | None = None
         self._orphaned: Snapshot | None = None

@@ -232,3 +232,13 @@ class Checkpoint:
             first_run=header["state"]["first_run"],
             told=list(map(Told, by_run("told/slots"), by_run("told/values"))),
         )
+
+
+def resumed_from(
+    path: FilePath | None, search: Search, args: tuple[Any, ...] = ()
+) -> tuple[Checkpoint | None, Search, Snapshot | None]:
+    """The file, if there is to be one, and what `Checkpoint.resumed` gives."""
+    if path is None:
+        return None, search, None
+    file = Checkpoint(path, search, args)
+    return file, *file.resumed(search)

@@ -189,3 +189,10 @@ def test_inside_shard_map():
 def test_a_slope_that_fits_though_its_rise_does_not():
     slope = qg.q_grad(lambda x: 2e38 * x, two_sided=True)(np.float32(0.125), 9.0)
     np.testing.assert_allclose(slope, 2e38, rtol=1e-6)
+
+
+@pytest.mark.parametrize("q", [None, {"a": 1.1, "b": None}, {"a": 1.1, "b": [2.0, None]}])
+def test_a_missing_q_is_refused(q):
+    slopes = qg.q_grad(lambda x: x["a"] ** 2 + x["b"].sum())
+    with pytest.raises(ValueError, match="holds None"):
+        slopes({"a": 1.0, "b": jnp.ones(2)}, q)

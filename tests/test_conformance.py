@@ -175,8 +175,10 @@ def test_bounds(search, x0, lower, upper, centre, expected):
     assert_allclose(result.x, expected, atol=1e-3, rtol=0)
 
 
-# Compiled searches with fixed variables are in test_budgets.py.
-@pytest.mark.parametrize(("way", "name"), [pair for pair in PAIRS if pair[0] not in COMPILED])
+# The other compiled methods have fixed variables in test_budgets.py.
+@pytest.mark.parametrize(
+    ("way", "name"), [*(pair for pair in PAIRS if pair[0] not in COMPILED), ("compiled", "Auto")]
+)
 def test_one_variable_fixed(way, name):
     result = Way(way, METHODS[name])([3, -2, 1], [-5, -2, -5], [5, -2, 5], max_evals=2000)
     assert_allclose(result.x, [0.5 + 2.5 / 3, -2, 0.5], atol=1e-3, rtol=0)

@@ -212,8 +212,14 @@ def test_a_large_result_is_shown_briefly():
         "    x['layer 0']=[[0. 0. 0. ... 0. 0. 0.]",
         "                  [0. 0. 0. ... 0. 0. 0.]",
     ]
-    assert {"    ... and 2 more parts of x,", "    status=MAX_EVALS,"} <= set(shown)
+    assert {"    ... and 3 more parts of x,", "    status=MAX_EVALS,"} <= set(shown)
     assert len(shown) < 70
+
+
+def test_a_tall_part_does_not_overrun_the_screen():
+    x0 = [np.zeros((49, 2)), np.zeros((100, 1))]
+    shown = repr(qg.minimize(lambda x: 1.0, x0, host=True, max_evals=1)).splitlines()
+    assert shown[50] == "    ... and 1 more parts of x,"
 
 
 def test_many_small_parts_are_all_shown():

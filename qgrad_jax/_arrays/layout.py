@@ -98,16 +98,16 @@ class Layout:
         ]
         return jnp.concatenate(parts, axis=-1)
 
-    def spread(self, name: str, value: Any, dtype: Any, missing: float = math.nan) -> Any:
-        """A flat vector from a scalar or a pytree like x. `None` stands for `missing`."""
+    def spread(self, name: str, value: Any, dtype: Any, missing: float | None = None) -> Any:
+        """A flat vector from a scalar or a pytree like x. `None` stands for `missing`, if given."""
         if value is None or is_scalar(value):
             return self._spread_leaf(name, value, (self.size,), dtype, missing)
         try:
             leaves = self.tree.flatten_up_to(value)
         except (ValueError, TypeError) as error:
+            advice = "" if missing is None else ", with None for each array that has none"
             raise ValueError(
-                f"{name} must be a scalar or have the structure of x, {self.tree}, with None "
-                f"for a part that has none: {error}"
+                f"{name} must be a scalar or have the structure of x, {self.tree}{advice}: {error}"
             ) from None
         parts = [
             self._spread_leaf(name + path, leaf, shape, dtype, missing)
@@ -133,13 +133,16 @@ class Layout:
 
     @staticmethod
     def _spread_leaf(
-        name: str, value: Any, shape: tuple[int, ...], dtype: Any, missing: float
+        name: str, value: Any, shape: tuple[int, ...], dtype: Any, missing: float | None
     ) -> Any:
+        def filled(item: Any) -> Any:
+            if item is None and missing is None:
+                raise ValueError(f"{name} holds None; give a number for each variable.")
+            return missing if item is None else item
+
         xp = namespace(value)
         if value is None or isinstance(value, list | tuple):
-            value = jax.tree.map(
-                lambda item: missing if item is None else item, value, is_leaf=lambda v: v is None
-            )
+            value = jax.tree.map(filled, value, is_leaf=lambda item: item is None)
         try:
             array = xp.asarray(replicated(value), dtype)
         except (ValueError, TypeError):

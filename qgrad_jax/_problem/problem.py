@@ -156,7 +156,7 @@ def _fitted(layout: Layout, name: str, starts: Any, lower: Any, upper: Any) -> t
 def _flat_scale(layout: Layout, scale: Any) -> Any:
     if scale is None:
         return None
-    flat = layout.spread("scale", scale, layout.dtype)
+    flat = layout.spread("scale", scale, layout.dtype, missing=np.nan)
     if not is_traced(flat):
         stated = layout.spread("scale", scale, layout.dtype, missing=1)
         message = "scale{at} is {scale}; it must be positive and finite."

@@ -9,7 +9,7 @@ from qgrad_jax._arrays.checks import is_array, is_traced
 from qgrad_jax._arrays.types import Variables
 
 _MOST_LINES = 50
-"""Once `x` has filled these, its further parts are only counted."""
+"""Parts of `x` that would go beyond these are only counted, but the first is always shown."""
 _MOST_NUMBERS = 100
 
 
@@ -19,10 +19,11 @@ def display(title: str, x: Variables, fields: dict[str, Any], covariance: Any = 
     errors = _standard_errors([part for _, part in parts], covariance)
     lines: list[str] = []
     for shown, ((path, part), error) in enumerate(zip(parts, errors, strict=True)):
-        if "".join(lines).count("\n") >= _MOST_LINES:
+        line = _line(f"x{jax.tree_util.keystr(path)}", _abridged(part) + error)
+        if lines and "".join([*lines, line]).count("\n") > _MOST_LINES:
             lines.append(f"    ... and {len(parts) - shown} more parts of x,\n")
             break
-        lines.append(_line(f"x{jax.tree_util.keystr(path)}", _abridged(part) + error))
+        lines.append(line)
     lines += [_line(name, _abridged(value)) for name, value in fields.items()]
     return f"{title}(\n{''.join(lines)})"
 

@@ -13,8 +13,11 @@ from functools import partial
 from pathlib import Path
 
 import click
+import numpy as np
 
 from experiments.common import describe_machine, show
+from experiments.intervals import median_cell
+from experiments.trials import seeds
 
 ROOT = Path(__file__).parent.parent
 
@@ -43,7 +46,27 @@ CALLS = {
     "the example again, with 9 runs": ("readme(8)", "readme(9)"),
     "`host=True`": ("", "qg.minimize(rosen, np.zeros(3), host=True, max_evals=3000)"),
     "`Optimizer`": ("", "ask_and_tell()"),
-    "SciPy": ("", "minimize(rosen, np.zeros(3), method=qg.scipy_method, options={'maxfev': 3000})"),
+    "`scipy_method`": (
+        "",
+        "minimize(rosen, np.zeros(3), method=qg.scipy_method, options={'maxfev': 3000})",
+    ),
+}
+ONE_RUN = """
+import time, jax.numpy as jnp, numpy as np, qgrad_jax as qg
+from scipy.optimize import dual_annealing
+
+rugged = lambda x, xp=np: xp.sum((x - 1) ** 2 + 10 * xp.sin(3 * (x - 1)) ** 2)
+seed = {seed}
+options = dict(lower=np.full(10, -5.0), upper=5.0, target=1e-6, key=seed)
+reached = lambda x, value, context: value <= 1e-6
+began = time.perf_counter()
+found = {call}
+print(time.perf_counter() - began, found.fun <= 1e-6)
+"""
+BESIDE_SCIPY = {
+    "compiled": "qg.minimize(lambda x: rugged(x, jnp), **options)",
+    "`host=True`": "qg.minimize(rugged, host=True, **options)",
+    "`dual_annealing`": "dual_annealing(rugged, [(-5, 5)] * 10, rng=seed, callback=reached)",
 }
 MINIMIZE = "minimize rastrigin --dim 10 --lower -5.12 --upper 5.12 --target 1e-9"
 
@@ -80,6 +103,21 @@ def _row(
     return [title, f"{earlier:.2f}", f"{now:.2f}", f"{now / earlier:.2f}"]
 
 
+def _beside_scipy() -> list[list[str]]:
+    """The README's function to its target, with one run. They take turns."""
+    turns = [
+        [
+            _python(ROOT, "", "-c", ONE_RUN.format(seed=seed, call=call)).split()
+            for call in BESIDE_SCIPY.values()
+        ]
+        for seed in seeds()
+    ]
+    return [
+        [title, median_cell(times.astype(float), ".2f"), f"{sum(reached == 'True')}/{len(reached)}"]
+        for title, times, reached in zip(BESIDE_SCIPY, *np.transpose(turns), strict=True)
+    ]
+
+
 @click.command()
 @click.option("--against", default="0fb3546", help="The earlier commit.")
 @click.option("--repeats", default=5, help="Of each case but the study.")
@@ -102,6 +140,7 @@ def main(against: str, repeats: int, study: bool) -> None:
             _python(tree, "", "-m", "compileall", "qgrad_jax")
         rows = [_row(title, measure, trees, count) for title, (measure, count) in cases.items()]
     show("Seconds", ["", against, "now", "ratio"], rows)
+    show("The README's function, one run", ["", "seconds", "reached 1e-6"], _beside_scipy())
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ FIRST_SEED = 301
 SEEDS = 5
 
 _ROOT = Path(__file__).parent.parent
-_PACKAGES = "cma coco-experiment fcmaes ioh jax minionpy numpy pymoo scipy".split()
+_PACKAGES = "cma coco-experiment evosax fcmaes gymnax ioh jax minionpy numpy pymoo scipy".split()
 _NO_PART_OF_A_TRIAL = ("experiments.common", "experiments.intervals", "experiments.trials")
 
 Case = tuple[Any, ...]

@@ -4,16 +4,18 @@ import click
 
 import qgrad_jax as qg
 from experiments.common import describe_machine, show, use_every_core
-from experiments.intervals import median_cell, runs_cell
+from experiments.intervals import median_cell, share_cell
 from experiments.paper import CASES, MAX_EVALS, Case, start
 from experiments.trials import FIRST_SEED
 
+RUNS = 100
+
 
 def _outcome(case: Case, method: qg.QGradient) -> str:
-    runs = case.run(method, 100, FIRST_SEED).runs
+    runs = case.run(method, RUNS, FIRST_SEED).runs
     if not runs.success.any():
         return f"ends at {median_cell(runs.fun, '.1e')}"
-    return runs_cell(runs.nfev, runs.success)
+    return f"{median_cell(runs.nfev[runs.success])}, {share_cell(runs.success.sum(), RUNS)}"
 
 
 @click.command()
@@ -30,7 +32,7 @@ def main(two_sided: bool) -> None:
         parameters = f"{tuned.sigma0:.3g}, {tuned.alpha0:.3g}, {tuned.beta:.5f}"
         rows.append([case.title, parameters, _outcome(case, tuned), _outcome(case, paper)])
     show(
-        "Median evaluations (runs that reached the target)",
+        "Median evaluations of the runs that reached the target, and their share",
         ["", "tuned parameters", "tuned", "Table 1"],
         rows,
     )

@@ -2,12 +2,13 @@
 
 import multiprocessing
 import os
-import statistics
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import click
 import cma
 import jax
 import jax.numpy as jnp
@@ -15,23 +16,36 @@ import numpy as np
 
 import qgrad_jax as qg
 from experiments.common import describe_machine, seconds, show, use_every_core
+from experiments.intervals import median_cell, share_cell
 from experiments.speed.baselines import over_devices
+from experiments.trials import seeds
 
 N, TARGET, BUDGET, SIGMA, POPULATION = 20, 1e-8, 200_000, 2.0, 12
-_RANDOM = np.random.default_rng(0)
-SHIFT, START = _RANDOM.uniform(-2, 2, (2, N))
-STRETCH = np.logspace(0, 3, N)[:, None] * np.linalg.qr(_RANDOM.normal(size=(N, N)))[0]
+CONTENDERS = ("Auto", "evosax", "pycma")
 FUNCTIONS = {
-    "rotated ellipsoid": lambda x: jnp.sum((STRETCH @ (x - SHIFT)) ** 2),
-    "Rosenbrock": lambda x: qg.functions.rosenbrock(x - SHIFT),
-    "Ackley": lambda x: qg.functions.ackley(x - SHIFT),
+    "rotated ellipsoid": lambda x, own: jnp.sum((own.stretch @ (x - own.shift)) ** 2),
+    "Rosenbrock": lambda x, own: qg.functions.rosenbrock(x - own.shift),
+    "Ackley": lambda x, own: qg.functions.ackley(x - own.shift),
 }
 
 
+class Instance(NamedTuple):
+    start: np.ndarray
+    shift: np.ndarray
+    stretch: np.ndarray
+
+
+@cache
+def instance(seed: int) -> Instance:
+    random = np.random.default_rng(seed)
+    rotation = np.linalg.qr(random.normal(size=(N, N)))[0]
+    return Instance(*random.uniform(-2, 2, (2, N)), np.logspace(0, 3, N)[:, None] * rotation)
+
+
 def ours(name: str, runs: int, seed: int) -> Any:
-    options = {"target": TARGET, "max_evals": BUDGET, "progress": False}
+    own, options = instance(seed), {"target": TARGET, "max_evals": BUDGET, "progress": False}
     return qg.minimize(
-        FUNCTIONS[name], START, scale=2.5 * SIGMA, runs=runs, key=seed, **options
+        FUNCTIONS[name], own.start, args=(own,), scale=2.5 * SIGMA, runs=runs, key=seed, **options
     ).runs.fun
 
 
@@ -42,10 +56,10 @@ def _evosax_search(name: str, runs: int) -> Callable:
     strategy = CMA_ES(POPULATION, jnp.zeros(N))
     parameters = strategy.default_params.replace(std_init=SIGMA)
 
-    def generation(carry: Any) -> Any:
+    def generation(own: Instance, carry: Any) -> Any:
         (key, asking, telling), state = jax.random.split(carry[0], 3), carry[1]
         points, state = strategy.ask(asking, state, parameters)
-        values = jax.vmap(FUNCTIONS[name])(points)
+        values = jax.vmap(FUNCTIONS[name], (0, None))(points, own)
         return key, strategy.tell(telling, points, values, state, parameters)[0], jnp.ptp(values)
 
     def unfinished(carry: Any) -> jax.Array:
@@ -57,69 +71,78 @@ def _evosax_search(name: str, runs: int) -> Callable:
             & (state.generation_counter < BUDGET // POPULATION)
         )
 
-    def run(key: jax.Array) -> jax.Array:
-        state = strategy.init(key, jnp.asarray(START), parameters)
-        return jax.lax.while_loop(unfinished, generation, (key, state, jnp.inf))[1].best_fitness
+    def run(own: Instance, key: jax.Array) -> jax.Array:
+        first = key, strategy.init(key, own.start, parameters), jnp.inf
+        return jax.lax.while_loop(unfinished, partial(generation, own), first)[1].best_fitness
 
-    if runs == 1:
-        return jax.jit(run)
-    # One run after another on each device, as ours do: batched eigh deadlocks under shard_map.
-    each_run = over_devices(partial(jax.lax.map, run))
-    return jax.jit(lambda key: each_run(jax.random.split(key, runs)))
+    def each_run(own: Instance, key: jax.Array) -> jax.Array:
+        # One after another on each device, as ours go: batched eigh deadlocks under shard_map.
+        return over_devices(partial(jax.lax.map, partial(run, own)))(jax.random.split(key, runs))
+
+    return jax.jit(run if runs == 1 else each_run)
 
 
 def evosax(name: str, runs: int, seed: int) -> Any:
-    return _evosax_search(name, runs)(jax.random.key(seed))
+    return _evosax_search(name, runs)(instance(seed), jax.random.key(seed))
 
 
 @cache
 def _batched(name: str) -> Callable:
     jax.config.update("jax_enable_x64", True)
-    return jax.jit(jax.vmap(FUNCTIONS[name]))
+    return jax.jit(jax.vmap(FUNCTIONS[name], (0, None)))
 
 
-def _pycma_run(name: str, seed: int) -> float:
-    options = {"ftarget": TARGET, "maxfevals": BUDGET, "seed": seed + 1, "verbose": -9}
-    strategy = cma.CMAEvolutionStrategy(START, SIGMA, options)
+def _pycma_run(name: str, seed: int, run: int) -> float:
+    options = {"ftarget": TARGET, "maxfevals": BUDGET, "seed": 1000 * seed + run + 1, "verbose": -9}
+    strategy = cma.CMAEvolutionStrategy(instance(seed).start, SIGMA, options)
+    values, own = _batched(name), jax.device_put(instance(seed))
     while not strategy.stop():
         points = strategy.ask()
-        strategy.tell(points, _batched(name)(np.array(points)).tolist())
+        strategy.tell(points, values(np.array(points), own).tolist())
     return strategy.result.fbest
 
 
 def pycma(pool: ProcessPoolExecutor, name: str, runs: int, seed: int) -> Any:
-    return np.array(
-        list(pool.map(partial(_pycma_run, name), range(seed * runs, (seed + 1) * runs)))
-    )
+    return np.array(list(pool.map(partial(_pycma_run, name, seed), range(runs))))
 
 
-def _row(name: str, runs: int, contenders: dict[str, Callable]) -> list[str]:
-    """Single runs vary, so they get more seeds. The first call compiles."""
-    cells, first = [], {}
-    for title, search in contenders.items():
-        first[title] = seconds(partial(search, name, 2 if title == "pycma" else runs, 99))
-        found: list[Any] = []
-        times = [
-            seconds(lambda s=seed, f=found, g=search: f.append(np.ravel(g(name, runs, s))))
-            for seed in range(5 if runs == 1 else 1)
-        ]
-        cells.append(
-            f"{statistics.median(times):.3f} ({np.mean(np.concatenate(found) <= TARGET):.0%})"
-        )
-        first[title] -= statistics.median(times)
-    return [name, str(runs), *cells, f"{first['Auto']:.1f} / {first['evosax']:.1f}"]
+def _turn(search: Callable[[], Any]) -> tuple[float, int]:
+    """The seconds, and the runs that reached the target."""
+    began = time.perf_counter()
+    found = np.asarray(search())
+    return time.perf_counter() - began, np.sum(found <= TARGET)
 
 
-def main() -> None:
+def _row(name: str, runs: int, searches: dict[str, Callable]) -> list[str]:
+    """A first call compiles, in each of pycma's workers too. Then they take turns at each seed."""
+    first = {
+        title: seconds(partial(search, name, os.cpu_count() if title == "pycma" else runs, 0))
+        for title, search in searches.items()
+    }
+    turns = [[_turn(partial(s, name, runs, seed)) for s in searches.values()] for seed in seeds()]
+    cells, compiling = [], []
+    for title, times, reached in zip(searches, *np.transpose(turns), strict=True):
+        total = runs * len(reached)
+        share = "" if reached.sum() == total else f", {share_cell(reached.sum(), total)}"
+        cells.append(median_cell(times, ".3g") + share)
+        compiling += [f"{first[title] - np.median(times):.1f}"] * (title != "pycma")
+    return [name, str(runs), *cells, " / ".join(compiling)]
+
+
+@click.command()
+@click.argument("contenders", nargs=-1, type=click.Choice(CONTENDERS))
+def main(contenders: tuple[str, ...]) -> None:
+    """Time CONTENDERS, or all of them. Run nothing else meanwhile."""
     use_every_core()
     print(describe_machine())
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the pycma workers, which take a core each.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        contenders = {"Auto": ours, "evosax": evosax, "pycma": partial(pycma, pool)}
-        rows = [_row(name, runs, contenders) for name in FUNCTIONS for runs in (1, 64)]
+        known = {"Auto": ours, "evosax": evosax, "pycma": partial(pycma, pool)}
+        searches = {title: known[title] for title in contenders or CONTENDERS}
+        rows = [_row(name, runs, searches) for name in FUNCTIONS for runs in (1, 64)]
     show(
-        "Seconds to 1e-8, warm (runs that reached it)",
-        ["", "runs", *contenders, "compilation: Auto / evosax"],
+        "Median seconds to 1e-8, warm, and the runs that reached it unless all did",
+        ["", "runs", *searches, "compilation"],
         rows,
     )
 

@@ -6,17 +6,16 @@ import numpy as np
 from experiments.common import show
 from experiments.constraints.problems import CEC_2006, RUGGED
 from experiments.constraints.solvers import SOLVERS, trial
-from experiments.intervals import solved_cell
+from experiments.intervals import median_cell, runs_cell, solved_cell
 from experiments.trials import FIRST_SEED, SEEDS, outcomes
 
 
 def cell(trials: np.ndarray, with_gap: bool = False) -> str:
     evaluations, gaps = trials.reshape(-1, 2).T
-    solved = evaluations[evaluations < np.inf]
-    text = f"{len(solved)}/{len(gaps)}" + (f" ({np.median(solved):,.0f})" if len(solved) else "")
-    return text + (
-        f", gap {np.median(gaps):.2g}" if with_gap and 2 * len(solved) <= len(gaps) else ""
-    )
+    solved = evaluations < np.inf
+    if with_gap and 2 * solved.sum() <= len(gaps):
+        return f"{solved.sum()}/{len(gaps)}, gap {median_cell(gaps, '.1f')}"
+    return runs_cell(evaluations, solved)
 
 
 @click.command()
@@ -42,7 +41,9 @@ def main(
         rows.append(["all", *(cell(own) for own in trials.swapaxes(0, 1))])
         solved = trials.swapaxes(0, 1)[..., ::2] < np.inf
         rows.append(["problems solved", *map(solved_cell, solved)])
-        show(f"{title}: trials solved (their median evaluations)", ["", *solvers], rows)
+        show(
+            f"{title}: median evaluations, and trials solved unless all were", ["", *solvers], rows
+        )
 
 
 if __name__ == "__main__":

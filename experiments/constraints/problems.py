@@ -73,7 +73,8 @@ def _stairs(z: np.ndarray) -> np.ndarray:
 
 def _rugged(fun: Callable, rotated: bool, equalities: int, wavy: bool, seed: int) -> Problem:
     """Three curved constraints are active at a random minimum, since the value is tilted there."""
-    random, n = np.random.default_rng(seed), RUGGED_VARIABLES
+    # From the seed's own stream, which draws the solvers' starts, the minimum would lie by them.
+    random, n = np.random.default_rng(seed).spawn(1)[0], RUGGED_VARIABLES
     best, normals = random.uniform(-3, 3, n), random.normal(size=(3, n)) / n**0.5
     rotation = np.linalg.qr(random.normal(size=(n, n)))[0] if rotated else np.eye(n)
 

@@ -1,12 +1,14 @@
 """Prints each solver's median best value, and `Auto`'s wins, ties and losses."""
 
+from itertools import compress
+
 import click
 import numpy as np
 
 from experiments.common import show
 from experiments.engineering.problems import NAMES, Problem
 from experiments.engineering.solvers import SOLVERS, trial
-from experiments.intervals import LEVEL
+from experiments.intervals import LEVEL, median_cell
 from experiments.trials import FIRST_SEED, SEEDS, outcomes
 
 BUDGETS = (5_000, 50_000)
@@ -22,6 +24,10 @@ def _verdicts(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
 
 def score(ours: np.ndarray, theirs: np.ndarray) -> str:
     return " / ".join(str((_verdicts(ours, theirs) == kind).sum()) for kind in (1, 0, -1))
+
+
+def losses(ours: np.ndarray, theirs: np.ndarray) -> str:
+    return ", ".join(compress(NAMES, _verdicts(ours, theirs) < 0))
 
 
 def lead(ours: np.ndarray, theirs: np.ndarray) -> str:
@@ -48,13 +54,14 @@ def main(budgets: tuple[int, ...], seeds: int, first_seed: int, jobs: int | None
             for offset in range(seeds)
         ]
         best = np.reshape(outcomes("engineering", trial, cases, jobs), (len(SOLVERS), -1, seeds))
-        (ours, *peers), medians = best, np.median(best, axis=2)
+        ours, *peers = best
         rows = [
-            [name, Problem(name, 0).n, *(f"{value:,.7g}" for value in values)]
-            for name, values in zip(NAMES, medians.T, strict=True)
+            [name, Problem(name, 0).n, *(median_cell(own, ",.7g") for own in values)]
+            for name, values in zip(NAMES, best.swapaxes(0, 1), strict=True)
         ]
         rows.append(["wins / ties / losses", "", "", *(score(ours, each) for each in peers)])
         rows.append(["wins less losses", "", "", *(lead(ours, each) for each in peers)])
+        rows.append(["losses", "", "", *(losses(ours, each) for each in peers)])
         show(f"Median best value after {budget:,} evaluations", ["", "n", *SOLVERS], rows)
 
 

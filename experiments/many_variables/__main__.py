@@ -1,50 +1,49 @@
 """Prints the costs reached at equal evaluations, and the time for each evaluation."""
 
-import hashlib
-import json
 import statistics
+from collections import defaultdict
+from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 
 import click
+import numpy as np
 
-import qgrad_jax as qg
-from experiments.common import CACHE, describe_machine, show, side_by_side
+from experiments.common import describe_machine, show, side_by_side
 from experiments.intervals import median_interval
-from experiments.many_variables import peers, tasks
-from experiments.many_variables.peers import PEERS
-from experiments.many_variables.tasks import TASKS, Task
-from experiments.trials import seeds
+from experiments.many_variables.solvers import PEERS, ours, theirs, trial
+from experiments.many_variables.tasks import TASKS
+from experiments.trials import Case, outcomes, seeds
 
-SEEDS = seeds()
-PARTS = ("peers", "quality", "time")
+PARTS = ("quality", "time")
 _TIMED_SHARE_OF_BUDGET = 0.25
 
 
-def ours(task: Task, seed: int) -> float:
-    start, instance = task.instance(seed)
-    options = {"max_evals": task.budget, "key": seed, "progress": False}
-    return float(qg.minimize(task.cost, start, args=(instance,), **options).fun)
+def _costs(cases: Sequence[Case]) -> dict[Case, list[float]]:
+    """Those of the seeds, for each solver, task and step size."""
+    costs = defaultdict(list)
+    for case, cost in zip(cases, outcomes("many_variables", trial, cases), strict=True):
+        costs[case[:-1]].append(cost)
+    return costs
 
 
-def theirs(peer: str, task: Task, step_size: float, seed: int) -> float:
-    return float(peers.search(peer, task.cost, task.budget)(*task.instance(seed), step_size, seed))
-
-
-def peer_costs(peer: str, title: str) -> tuple[list[float], float]:
-    """With the step size that does best on other seeds. It is kept until the set-up changes."""
-    others = range(4 if "Pendulum" in title else 1)  # There, some runs stick in a poor minimum.
-    task, sources = TASKS[title], (Path(module.__file__).read_text() for module in (peers, tasks))
-    name = hashlib.sha256(repr((peer, title, SEEDS, others, *sources)).encode()).hexdigest()[:16]
-    path = CACHE / "many_variables" / f"{name}.json"
-    if not path.exists():
-        step_size = min(
-            task.step_sizes, key=lambda size: sum(theirs(peer, task, size, s) for s in others)
-        )
-        costs = [theirs(peer, task, step_size, seed) for seed in SEEDS]
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps([costs, step_size]))
-    return tuple(json.loads(path.read_text()))
+def best_step_sizes() -> dict[tuple[str, str], float]:
+    """Chosen on other seeds. Pendulum has four, since some runs stick in a poor minimum there."""
+    costs = _costs(
+        [
+            (peer, title, step_size, seed)
+            for title, task in TASKS.items()
+            for peer in PEERS
+            for step_size in task.step_sizes
+            for seed in range(4 if "Pendulum" in title else 1)
+        ]
+    )
+    return {
+        (peer, title): task.step_sizes[
+            np.nanargmin([sum(costs[peer, title, size]) for size in task.step_sizes])
+        ]
+        for title, task in TASKS.items()
+        for peer in PEERS
+    }
 
 
 def _figure(value: float) -> str:
@@ -56,12 +55,18 @@ def _cell(costs: list[float]) -> str:
     return f"{_figure(statistics.median(costs))} ({low} to {high})"
 
 
-def quality(title: str) -> list[str]:
-    costs = [ours(TASKS[title], seed) for seed in SEEDS]
-    others = [peer_costs(peer, title) for peer in PEERS]
-    best = min(statistics.median(own) for own, _ in others)
-    cells = (f"{_cell(own)} at {step_size}" for own, step_size in others)
-    return [title, _cell(costs), *cells, f"{statistics.median(costs) / best:.2g}"]
+def quality() -> list[list[str]]:
+    step_sizes = {("Auto", title): None for title in TASKS} | best_step_sizes()
+    costs = _costs([(*pair, size, seed) for pair, size in step_sizes.items() for seed in seeds()])
+
+    def row(title: str) -> list[str]:
+        own = costs["Auto", title, None]
+        others = [(costs[p, title, step_sizes[p, title]], step_sizes[p, title]) for p in PEERS]
+        best = min(statistics.median(each) for each, _ in others)
+        cells = (f"{_cell(each)} at {step_size:g}" for each, step_size in others)
+        return [title, _cell(own), *cells, f"{statistics.median(own) / best:.2g}"]
+
+    return [*map(row, TASKS)]
 
 
 def timing(title: str) -> list[str]:
@@ -77,12 +82,9 @@ def timing(title: str) -> list[str]:
 def main(parts: tuple[str, ...]) -> None:
     """Measure PARTS, or all of them. Run nothing else during `time`."""
     print(describe_machine())
-    if "peers" in (parts or PARTS):
-        for title in TASKS:
-            print(title, *(peer_costs(peer, title) for peer in PEERS), flush=True)
     if "quality" in (parts or PARTS):
         headers = ["", "Auto", *PEERS, "Auto / best"]
-        show("Median cost (its range), and a peer's step size", headers, [*map(quality, TASKS)])
+        show("Median cost (its range), and a peer's step size", headers, quality())
     if "time" in (parts or PARTS):
         rows = [timing(title) for title in TASKS if "zeros" not in title]
         show("Microseconds for each evaluation, warm", ["", "Auto", *PEERS, "Auto / best"], rows)

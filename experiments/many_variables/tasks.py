@@ -70,7 +70,7 @@ def control(name: str, widths: tuple[int, ...], steps: int, best: float, zeros: 
         return 0 * start if zeros else start, jax.random.split(jax.random.key(seed), EPISODES)
 
     cost = _controller(name, widths, steps, best)
-    return Task(cost, instance, CONTROL_BUDGET, (0.01, 0.03, 0.1, 0.3, 1.0, 3.0))
+    return Task(cost, instance, CONTROL_BUDGET, (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0))
 
 
 def _rotated(x: jax.Array, rotation: Any) -> jax.Array:
@@ -101,7 +101,7 @@ def function(shape: Callable[[jax.Array], jax.Array], n: int) -> Task:
     def cost(x: jax.Array, instance: Any) -> jax.Array:
         return shape(_rotated(x - instance[0], instance[1]))
 
-    return Task(cost, instance, FUNCTION_BUDGET, (0.03, 0.1, 0.3, 1.0, 3.0, 10.0))
+    return Task(cost, instance, FUNCTION_BUDGET, (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0))
 
 
 CONTROLLERS = {

@@ -1,4 +1,4 @@
-"""evosax's methods for many variables, each as one compiled loop."""
+"""`Auto`, and evosax's methods for many variables, each as one compiled loop."""
 
 from collections.abc import Callable
 from functools import cache
@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from evosax import algorithms
+
+import qgrad_jax as qg
+from experiments.many_variables.tasks import TASKS, Task
 
 PEERS = ("Sep_CMA_ES", "CR_FM_NES", "Open_ES")
 POPULATION = 64
@@ -29,7 +32,7 @@ def _strategy(name: str, start: jax.Array, step_size: Any, generations: int) -> 
 
 
 @cache
-def search(name: str, cost: Callable, budget: int) -> Callable:
+def _search(name: str, cost: Callable, budget: int) -> Callable:
     """The lowest cost among all samples and the last mean."""
     generations = (budget - 1) // POPULATION
 
@@ -50,3 +53,19 @@ def search(name: str, cost: Callable, budget: int) -> Callable:
         return jnp.nanmin(jnp.append(lowest, cost(state.mean, instance)))
 
     return run
+
+
+def ours(task: Task, seed: int) -> float:
+    start, instance = task.instance(seed)
+    options = {"max_evals": task.budget, "key": seed, "progress": False}
+    return float(qg.minimize(task.cost, start, args=(instance,), **options).fun)
+
+
+def theirs(peer: str, task: Task, step_size: float, seed: int) -> float:
+    return float(_search(peer, task.cost, task.budget)(*task.instance(seed), step_size, seed))
+
+
+def trial(solver: str, title: str, step_size: float | None, seed: int) -> float:
+    """The lowest cost. `Auto` takes no step size."""
+    task = TASKS[title]
+    return ours(task, seed) if solver == "Auto" else theirs(solver, task, step_size, seed)

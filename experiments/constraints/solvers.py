@@ -52,7 +52,7 @@ def _as_inequalities(problem: Problem, x: np.ndarray) -> np.ndarray:
 
 
 def differential_evolution(problem: Problem, seed: int) -> None:
-    """With its polish by trust-constr."""
+    """With its polish by trust-constr. The default population, of 15n, solves fewer."""
     random = np.random.default_rng(seed)
     constraint = optimize.NonlinearConstraint(lambda x: _as_inequalities(problem, x), -np.inf, 0)
     for _ in range(_MOST_RESTARTS):
@@ -60,6 +60,7 @@ def differential_evolution(problem: Problem, seed: int) -> None:
             lambda x: problem(x)[0],
             optimize.Bounds(problem.lower, problem.upper),
             constraints=constraint,
+            popsize=5,
             tol=1e-6,
             rng=random,
         )

@@ -14,7 +14,7 @@ def cell(trials: np.ndarray, with_gap: bool = False) -> str:
     evaluations, gaps = trials.reshape(-1, 2).T
     solved = evaluations < np.inf
     if with_gap and 2 * solved.sum() <= len(gaps):
-        return f"{solved.sum()}/{len(gaps)}, gap {median_cell(gaps, '.1f')}"
+        return f"{solved.sum()}/{len(gaps)}, gap {median_cell(gaps, '.3g')}"
     return runs_cell(evaluations, solved)
 
 

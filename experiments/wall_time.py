@@ -125,7 +125,8 @@ def _row(name: str, runs: int, searches: dict[str, Callable]) -> list[str]:
         total = runs * len(reached)
         share = "" if reached.sum() == total else f", {share_cell(reached.sum(), total)}"
         cells.append(median_cell(times, ".3g") + share)
-        compiling += [f"{first[title] - np.median(times):.1f}"] * (title != "pycma")
+        if title != "pycma":
+            compiling.append(f"{first[title] - np.median(times):.1f}")
     return [name, str(runs), *cells, " / ".join(compiling)]
 
 

@@ -172,7 +172,7 @@ def test_ask_and_tell_out_of_turn():
     for wrong in (1.0, [1.0], np.ones((6, 2))):
         with pytest.raises(ValueError, match=r"shape \(6,\)"):
             optimizer.tell(wrong)
-    with pytest.raises(TypeError, match="real numbers"):
+    with pytest.raises(TypeError, match=r"real numbers.*NaN for a failed one"):
         optimizer.tell([None] * 6)
     for _ in range(2):
         optimizer.tell([bowl(x) for x in optimizer.ask()])

@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
 import jax
@@ -27,7 +28,7 @@ import qgrad_jax as qg
         (
             {"x0": {"a": 1.0}, "lower": {"b": 0}},
             ValueError,
-            "lower must be a scalar or have the structure",
+            r"lower must be a scalar or have the structure of x, \{'a': \*\}.*put None",
         ),
         ({"lower": [0, 0]}, ValueError, r"lower has shape \(2,\)"),
         ({"scale": [1, 0, 1]}, ValueError, r"scale\[1\]"),
@@ -38,6 +39,7 @@ import qgrad_jax as qg
         ({"target": np.nan}, ValueError, "target"),
         ({"tol": -1}, ValueError, "tol"),
         ({"max_time": 0}, ValueError, "max_time"),
+        ({"executor": ThreadPoolExecutor}, TypeError, r"such as ThreadPoolExecutor\(4\)"),
         ({"eval_timeout": 1}, ValueError, "needs an executor"),
         ({"eval_timeout": -1}, ValueError, "eval_timeout must be"),
         ({"has_aux": True, "method": PAPER, **OPEN}, TypeError, "must return a pair"),
@@ -51,6 +53,18 @@ import qgrad_jax as qg
 def test_bad_input_is_named(options, error, message, host):
     with pytest.raises(error, match=message):
         qg.minimize(bowl, **{"x0": np.ones(3), "host": host, **options})
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("fun", [lambda x: x[0] + x[1], lambda x: sum(x)])
+def test_scalar_bounds_without_a_start_explain_why_x_is_no_vector(fun, host):
+    def notes(*start):
+        with pytest.raises((IndexError, TypeError)) as caught:
+            qg.minimize(fun, *start, lower=-1, upper=1, host=host)
+        return " ".join(getattr(caught.value, "__notes__", ()))
+
+    assert "x is a single number" in notes()
+    assert "x is a single number" not in notes(0.0)
 
 
 @pytest.mark.parametrize(

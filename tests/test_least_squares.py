@@ -91,6 +91,13 @@ def test_parameters_that_cannot_be_told_apart_are_named():
     assert "x['a'], x['b']." in fit.message
 
 
+@pytest.mark.parametrize("n", [1, 2])
+def test_a_sum_of_squares_in_place_of_the_residuals_is_pointed_out(n):
+    """For one parameter, one residual is an equation to solve."""
+    fit = qg.least_squares(lambda p: np.sum((p - 3) ** 2), np.ones(n), host=True, max_evals=50)
+    assert ("return the residuals themselves" in fit.message) == (n > 1)
+
+
 def test_the_covariance_keeps_to_equalities_and_fixed_variables():
     def residuals(p):
         return qg.Constrained((p[0] + p[1]) * TIMES + p[2] - (3 * TIMES + NOISE), eq=p[0] - p[1])

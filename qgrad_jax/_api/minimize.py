@@ -8,7 +8,7 @@ from typing import Any
 from qgrad_jax._api import loops
 from qgrad_jax._api.keywords import with_keyword_advice
 from qgrad_jax._api.objective import UserObjective
-from qgrad_jax._arrays.checks import as_args, require
+from qgrad_jax._arrays.checks import as_args, is_scalar, require
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
     Args,
@@ -28,6 +28,11 @@ from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.result import Result
+
+_ONE_VARIABLE = (
+    "x is a single number, since there is no start and both bounds are numbers. For n variables, "
+    "pass x0, or a bound for each: lower=np.full(n, ...)."
+)
 
 
 @with_keyword_advice
@@ -162,11 +167,16 @@ def minimize(
         if given:
             search.require_constraints()
         oversight = loops.Oversight(max_time, callback, progress, checkpoint, guards, began)
-        if host:
-            return loops.on_the_host(
-                search, objective, oversight, vectorized, executor, eval_timeout
-            )
-        return loops.compiled(search, objective, oversight, devices)
+        try:
+            if host:
+                return loops.on_the_host(
+                    search, objective, oversight, vectorized, executor, eval_timeout
+                )
+            return loops.compiled(search, objective, oversight, devices)
+        except (IndexError, TypeError) as error:
+            if x0 is init is starts is None and is_scalar(lower) and is_scalar(upper):
+                error.add_note(_ONE_VARIABLE)
+            raise
 
 
 def _check_long_run_options(
@@ -176,8 +186,11 @@ def _check_long_run_options(
         raise TypeError(f"fun must be a function of x, but got {fun!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, but got {callback!r}.")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"executor must be a concurrent.futures executor, but got {executor!r}.")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise TypeError(
+            "executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), "
+            f"but got {executor!r}."
+        )
     for name, seconds in (("max_time", max_time), ("eval_timeout", eval_timeout)):
         if seconds is not None:
             require(name, seconds, lambda v: v.ndim == 0 and v > 0, "a positive number of seconds")

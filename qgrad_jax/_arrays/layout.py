@@ -105,9 +105,10 @@ class Layout:
         try:
             leaves = self.tree.flatten_up_to(value)
         except (ValueError, TypeError) as error:
-            advice = "" if missing is None else ", with None for each array that has none"
+            structure = str(self.tree).removeprefix("PyTreeDef(").removesuffix(")")
+            advice = "" if missing is None else " To leave an array out, put None in its place."
             raise ValueError(
-                f"{name} must be a scalar or have the structure of x, {self.tree}{advice}: {error}"
+                f"{name} must be a scalar or have the structure of x, {structure}.{advice} {error}"
             ) from None
         parts = [
             self._spread_leaf(name + path, leaf, shape, dtype, missing)

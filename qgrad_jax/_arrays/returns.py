@@ -70,7 +70,8 @@ def vector_of(values: Any, count: int, source: str, advice: str = "") -> np.ndar
         array = np.empty(0, object)
     if array.dtype.kind in "OSUc":
         raise TypeError(
-            f"{source} must be {count} real numbers, but got {values!r:.200}. {advice}".rstrip()
+            f"{source} must be real numbers, one for each point and NaN for a failed one, but got "
+            f"{values!r:.200}. {advice}".rstrip()
         )
     if array.shape not in ((count,), (count, 1)):
         raise ValueError(

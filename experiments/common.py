@@ -5,10 +5,11 @@ import os
 import platform
 import signal
 import statistics
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 from tabulate import tabulate
@@ -24,9 +25,11 @@ def use_every_core() -> None:
     jax.config.update("jax_num_cpu_devices", len(cores))
 
 
-def describe_machine() -> str:
+def begin() -> None:
+    """Names the machine. Ctrl-C then exits, where `minimize` would return as if it were done."""
+    signal.signal(signal.SIGINT, lambda *_: sys.exit("Interrupted."))
     devices = jax.devices()
-    return (
+    print(
         f"{len(devices)} x {devices[0].device_kind}, {os.cpu_count()} cores, "
         f"Python {platform.python_version()}, JAX {jax.__version__}"
     )
@@ -46,22 +49,31 @@ def in_processes(trial: Callable[..., Any], cases: Sequence[tuple], jobs: int | 
         return [outcome.get() for outcome in tqdm(pending, disable=None)]
 
 
-def seconds(work: Callable[[], Any]) -> float:
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds, and the result."""
     began = time.perf_counter()
-    jax.block_until_ready(work())
-    return time.perf_counter() - began
+    result = jax.block_until_ready(work())
+    return time.perf_counter() - began, result
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    return timed(work)[0]
 
 
 class Timing(NamedTuple):
     warm: float
     compile: float
     """How much longer the first call took."""
+    turns: tuple[float, ...]
+    """The times of which `warm` is the median."""
+
+    @classmethod
+    def of(cls, first: float, *turns: float) -> Self:
+        warm = statistics.median(turns)
+        return cls(warm, max(0.0, first - warm), turns)
 
 
 def side_by_side(contenders: dict[str, Callable[[], Any]], repeats: int = 3) -> dict[str, Timing]:
     """Median times. The contenders take turns, so that drift in the machine hits all alike."""
-    first, *later = (
-        {name: seconds(work) for name, work in contenders.items()} for _ in range(1 + repeats)
-    )
-    warm = {name: statistics.median(times[name] for times in later) for name in contenders}
-    return {name: Timing(warm[name], max(0.0, first[name] - warm[name])) for name in contenders}
+    turns = [[*map(seconds, contenders.values())] for _ in range(1 + repeats)]
+    return {name: Timing.of(*times) for name, *times in zip(contenders, *turns, strict=True)}

@@ -15,7 +15,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from experiments.common import describe_machine, show
+from experiments.common import begin, show
 from experiments.intervals import median_cell
 from experiments.trials import seeds
 
@@ -124,7 +124,7 @@ def _beside_scipy() -> list[list[str]]:
 @click.option("--study/--no-study", default=True, help="Also time `make study`, once.")
 def main(against: str, repeats: int, study: bool) -> None:
     """Run it with the Python of each JAX version to be measured, and run nothing else meanwhile."""
-    print(describe_machine())
+    begin()
     cases = {title: (partial(_call, *code), repeats) for title, code in CALLS.items()}
     cases["`qgrad-jax minimize`"] = partial(_command, MINIMIZE, 1), repeats
     cases["that command again"] = partial(_command, MINIMIZE, 2), repeats

@@ -1,8 +1,9 @@
 """`least_squares` on NIST's regressions beside SciPy, and under `vmap` beside Optimistix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import click
 import jax
@@ -14,12 +15,19 @@ from scipy import optimize
 import qgrad_jax as qg
 from examples.many_fits import TIMES, decay
 from experiments import nist_models
-from experiments.common import describe_machine, show, side_by_side
+from experiments.common import begin, show, side_by_side
 from experiments.intervals import runs_cell, share_cell
 from experiments.trials import FIRST_SEED
 
 RUNS = 50
 CURVES, NOISE, HIGHEST_FREQUENCY = 2_000, 0.02, 15.0
+GROUPS = (1, 10, 50, CURVES)
+"""Under `vmap` each of Optimistix's fits waits for the slowest, so small groups can be quicker."""
+
+
+class Curve(NamedTuple):
+    data: jax.Array
+    key: jax.Array
 
 
 def _scipy(residuals: Callable, start: np.ndarray, target: float) -> tuple[int, float]:
@@ -39,7 +47,7 @@ def _scipy(residuals: Callable, start: np.ndarray, target: float) -> tuple[int, 
 @click.group()
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(describe_machine())
+    begin()
 
 
 @main.command(help=f"FOLDER has {nist_models.WHERE_FROM}.")
@@ -75,58 +83,70 @@ def _residuals(model: Callable, parameters: jax.Array, data: jax.Array) -> jax.A
     return model(parameters) - data
 
 
-def _ours(residuals: Callable, data: jax.Array, **options: object) -> jax.Array:
-    return qg.least_squares(residuals, jnp.ones(3), args=(data,), **options).x
+def _ours(residuals: Callable, curve: Curve, **options: object) -> jax.Array:
+    """It returns no covariance, so XLA leaves that out, as Optimistix does."""
+    return qg.least_squares(residuals, jnp.ones(3), args=(curve.data,), key=curve.key, **options).x
 
 
-def _optimistix(residuals: Callable, starts: jax.Array, data: jax.Array) -> jax.Array:
+def _optimistix(residuals: Callable, starts: jax.Array, curve: Curve) -> jax.Array:
     """The best of its fits from each start."""
-    solver = optx.LevenbergMarquardt(rtol=1e-6, atol=1e-6)
+    solver, data = optx.LevenbergMarquardt(rtol=1e-6, atol=1e-6), curve.data
     fit = partial(optx.least_squares, residuals, solver, args=data, max_steps=64, throw=False)
     found = jax.vmap(lambda start: fit(start).value)(starts)
     squares = jax.vmap(lambda x: jnp.sum(residuals(x, data) ** 2))(found)
     return found[jnp.argmin(jnp.nan_to_num(squares, nan=jnp.inf))]
 
 
+def _in_groups(fit: Callable, size: int, curves: Curve) -> jax.Array:
+    return jax.lax.map(fit, curves, batch_size=size)
+
+
+def _fit_many(
+    model: Callable, highest: float, budgets: Sequence[int], starts: Sequence[jax.Array], **box: Any
+) -> None:
+    truth_key, noise_key, search_key = jax.random.split(jax.random.key(FIRST_SEED), 3)
+    truth = jax.random.uniform(truth_key, (CURVES, 3), float, 0.5, jnp.array([3, 3, highest]))
+    data = jax.vmap(model)(truth) + NOISE * jax.random.normal(noise_key, (CURVES, len(TIMES)))
+    curves, residuals = (
+        Curve(data, jax.random.split(search_key, CURVES)),
+        partial(_residuals, model),
+    )
+    fits = {
+        f"least_squares, max_evals={b}": jax.vmap(partial(_ours, residuals, max_evals=b, **box))
+        for b in budgets
+    } | {
+        f"Optimistix, {len(own)} start(s), in groups of {size:,}": partial(
+            _in_groups, partial(_optimistix, residuals, own), size
+        )
+        for own in starts
+        for size in GROUPS
+    }
+    work = {name: partial(jax.jit(fit), curves) for name, fit in fits.items()}
+
+    def squares(found: jax.Array) -> jax.Array:
+        return jnp.sum(jax.vmap(residuals)(found, data) ** 2, axis=1)
+
+    rows = [
+        [
+            name,
+            f"{CURVES / timing.warm:,.0f}",
+            share_cell(jnp.sum(squares(work[name]()) <= squares(truth)), CURVES),
+            f"{timing.compile:.1f}",
+        ]
+        for name, timing in side_by_side(work).items()
+    ]
+    headers = ["", "fits a second", "global", "compile, s"]
+    show(f"{CURVES:,} fits of a {model.__name__}", headers, rows)
+
+
 @main.command()
 def many() -> None:
-    """Fits a second under `vmap`, and the share that are as close to the data as the truth."""
+    """Fits a second, and the share that are as close to the data as the truth."""
     one = jnp.ones((1, 3))
     spread = jnp.ones((8, 3)).at[:, 2].set((jnp.arange(8) + 0.5) * HIGHEST_FREQUENCY / 8)
-    box = {"lower": 0, "upper": jnp.array([5, 5, HIGHEST_FREQUENCY])}
-    for model, highest, budgets, starts, options in (
-        (decay, 3.0, (30, 100), [one], {"lower": 0}),
-        (wave, HIGHEST_FREQUENCY, (100, 300, 1_000), [one, spread], box),
-    ):
-        truth_key, noise_key = jax.random.split(jax.random.key(FIRST_SEED))
-        truth = jax.random.uniform(truth_key, (CURVES, 3), float, 0.5, jnp.array([3, 3, highest]))
-        data = jax.vmap(model)(truth) + NOISE * jax.random.normal(noise_key, (CURVES, len(TIMES)))
-        residuals = partial(_residuals, model)
-        fits = {
-            f"least_squares, max_evals={b}": partial(_ours, residuals, max_evals=b, **options)
-            for b in budgets
-        } | {f"Optimistix, {len(s)} start(s)": partial(_optimistix, residuals, s) for s in starts}
-        work = {name: partial(jax.jit(jax.vmap(fit)), data) for name, fit in fits.items()}
-
-        def squares(
-            found: jax.Array, residuals: Callable = residuals, data: jax.Array = data
-        ) -> jax.Array:
-            return jnp.sum(jax.vmap(residuals)(found, data) ** 2, axis=1)
-
-        rows = [
-            [
-                name,
-                f"{CURVES / timing.warm:,.0f}",
-                share_cell(jnp.sum(squares(work[name]()) <= squares(truth)), CURVES),
-                f"{timing.compile:.1f}",
-            ]
-            for name, timing in side_by_side(work).items()
-        ]
-        show(
-            f"{CURVES:,} fits of a {model.__name__}",
-            ["", "fits a second", "global", "compile, s"],
-            rows,
-        )
+    upper = jnp.array([5, 5, HIGHEST_FREQUENCY])
+    _fit_many(decay, 3.0, (30, 100), [one], lower=0)
+    _fit_many(wave, HIGHEST_FREQUENCY, (100, 300, 1_000), [one, spread], lower=0, upper=upper)
 
 
 if __name__ == "__main__":

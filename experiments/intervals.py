@@ -1,5 +1,7 @@
 """95% intervals for the published figures. They cover the choice of seeds, not of problems."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
@@ -45,10 +47,11 @@ def median_interval(values: ArrayLike) -> tuple[float, float]:
     return ordered[outside], ordered[-1 - outside]
 
 
-def median_cell(values: ArrayLike, form: str = ",.0f") -> str:
+def median_cell(values: ArrayLike, form: str | Callable[[float], str] = ",.0f") -> str:
     """Such as `648 (640 to 655)`; the median alone if the ends would print alike."""
-    low, high = (format(end, form) for end in median_interval(values))
-    return format(np.median(values), form) + ("" if low == high else f" ({low} to {high})")
+    text = form if callable(form) else lambda value: format(value, form)
+    low, high = map(text, median_interval(values))
+    return text(np.median(values)) + ("" if low == high else f" ({low} to {high})")
 
 
 def share_cell(successes: int, trials: int) -> str:

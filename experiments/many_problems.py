@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, seconds, show
+from experiments.common import begin, seconds, show
 from experiments.executed import Counted
 
 PROBLEMS, N = 64, 10
@@ -73,7 +73,7 @@ def on_the_accelerator_branch() -> None:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    print(describe_machine())
+    begin()
     on_the_cpu()
     on_the_accelerator_branch()
 

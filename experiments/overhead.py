@@ -13,7 +13,8 @@ import numpy as np
 from scipy.optimize import differential_evolution, rosen
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, show, side_by_side, use_every_core
+from experiments.common import begin, show, side_by_side, use_every_core
+from experiments.intervals import median_cell
 
 N, EVALUATIONS = 20, 50_000
 START = np.full(N, 3.0)
@@ -81,7 +82,7 @@ def _watched(search: Any, folder: Path) -> qg.Result:
 
 def main() -> None:
     use_every_core()
-    print(describe_machine())
+    begin()
     methods = {
         "Auto": qg.Auto(),
         "QBFGS": qg.QBFGS(),
@@ -107,17 +108,11 @@ def main() -> None:
             plain, watched = side_by_side(
                 {"plain": search, "watched": partial(_watched, search, Path(folder))}, 5
             ).values()
-            rows.append(
-                [
-                    name,
-                    f"{plain.warm:.2f}",
-                    f"{watched.warm:.2f}",
-                    f"{watched.warm / plain.warm - 1:+.1%}",
-                ]
-            )
+            cost = median_cell(np.divide(watched.turns, plain.turns) - 1, "+.0%")
+            rows.append([name, f"{plain.warm:.2f}", f"{watched.warm:.2f}", cost])
     show(
         "With a bar, a callback, max_time and a checkpoint",
-        ["", "plain, s", "with all four, s", "cost"],
+        ["", "plain, s", "with all four, s", "cost (range of the turns)"],
         rows,
     )
 

@@ -1,4 +1,4 @@
-"""`Auto` on the paper's functions moved and rescaled, on NIST's regressions and on a cluster."""
+"""`Auto` on the paper's functions moved and rescaled, and on NIST's regressions."""
 
 from pathlib import Path
 
@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import qgrad_jax as qg
-from examples.lennard_jones import energy
 from experiments import nist_models
-from experiments.common import describe_machine, show, use_every_core
-from experiments.intervals import median_cell, runs_cell, share_cell
+from experiments.common import begin, show, use_every_core
+from experiments.intervals import median_cell, runs_cell
 from experiments.paper import CASES, VARIABLES, start
 from experiments.trials import FIRST_SEED
 
 FACTORS = (1e-3, 0.04, 30.0, 1e3)
-LOWEST_13_ATOMS = -44.326801
 
 
 def _outcome(result: qg.Result) -> str:
@@ -80,16 +78,6 @@ def regressions(folder: Path) -> None:
     show("NIST, from Start 1, to the certified sum", ["", "n", "median evaluations"], rows)
 
 
-def cluster() -> None:
-    result = qg.minimize(energy, lower=np.full((13, 3), -2.0), upper=2.0, key=FIRST_SEED, runs=50)
-    found = int(np.sum(result.runs.fun < LOWEST_13_ATOMS + 1e-6))
-    show(
-        "13 Lennard-Jones atoms",
-        ["best of 50 runs", "runs that found it"],
-        [[f"{result.fun:.6f}", share_cell(found, 50)]],
-    )
-
-
 @click.command()
 @click.option(
     "--nist",
@@ -98,12 +86,11 @@ def cluster() -> None:
 )
 def main(nist: Path | None) -> None:
     use_every_core()
-    print(describe_machine())
+    begin()
     if nist is not None:
         regressions(nist)
     moved_and_rescaled()
     rosenbrock()
-    cluster()
 
 
 if __name__ == "__main__":

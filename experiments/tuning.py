@@ -3,7 +3,7 @@
 import click
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, show, use_every_core
+from experiments.common import begin, show, use_every_core
 from experiments.intervals import median_cell, share_cell
 from experiments.paper import CASES, MAX_EVALS, Case, start
 from experiments.trials import FIRST_SEED
@@ -22,7 +22,7 @@ def _outcome(case: Case, method: qg.QGradient) -> str:
 @click.option("--two-sided", is_flag=True)
 def main(two_sided: bool) -> None:
     use_every_core()
-    print(describe_machine())
+    begin()
     rows = []
     for case in CASES.values():
         tuned = qg.tune(

@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, seconds, show, use_every_core
+from experiments.common import begin, seconds, show, timed, use_every_core
 from experiments.intervals import median_cell, share_cell
 from experiments.speed.baselines import over_devices
 from experiments.trials import seeds
@@ -108,9 +107,8 @@ def pycma(pool: ProcessPoolExecutor, name: str, runs: int, seed: int) -> Any:
 
 def _turn(search: Callable[[], Any]) -> tuple[float, int]:
     """The seconds, and the runs that reached the target."""
-    began = time.perf_counter()
-    found = np.asarray(search())
-    return time.perf_counter() - began, np.sum(found <= TARGET)
+    duration, found = timed(search)
+    return duration, np.sum(np.asarray(found) <= TARGET)
 
 
 def _row(name: str, runs: int, searches: dict[str, Callable]) -> list[str]:
@@ -135,7 +133,7 @@ def _row(name: str, runs: int, searches: dict[str, Callable]) -> list[str]:
 def main(contenders: tuple[str, ...]) -> None:
     """Time CONTENDERS, or all of them. Run nothing else meanwhile."""
     use_every_core()
-    print(describe_machine())
+    begin()
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the pycma workers, which take a core each.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         known = {"Auto": ours, "evosax": evosax, "pycma": partial(pycma, pool)}

@@ -2,12 +2,13 @@
 
 import time
 from concurrent.futures import Executor, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 from dask.distributed import Client
 
 import qgrad_jax as qg
-from experiments.common import describe_machine, show
+from experiments.common import begin, show, timed
 from experiments.intervals import median_cell
 from experiments.trials import seeds
 
@@ -25,21 +26,20 @@ def simulate(x: np.ndarray, optimum: np.ndarray, sleep: float) -> float:
 
 
 def row(title: str, executor: Executor, sleep: float, batch: int | None) -> list[str]:
-    times, counts, reached = [], [], 0
-    for seed in SEEDS:
-        optimum, began = np.random.default_rng(seed).uniform(-20, 20, N), time.perf_counter()
+    def search(seed: int, max_evals: int | None = None) -> qg.Result:
+        optimum = np.random.default_rng(seed).uniform(-20, 20, N)
         options = {"lower": np.full(N, -30.0), "upper": 30, "target": TARGET, "progress": False}
-        result = qg.minimize(
-            simulate, args=(optimum, sleep), key=seed, executor=executor, batch=batch, **options
-        )
-        times.append(time.perf_counter() - began)
-        reached += bool(result.fun <= TARGET)
-        counts.append(int(result.nfev))
+        options |= {"executor": executor, "batch": batch, "max_evals": max_evals}
+        return qg.minimize(simulate, args=(optimum, sleep), key=seed, **options)
+
+    search(0, max_evals=2 * WORKERS)  # A first call also starts threads, and has imports to make.
+    times, results = zip(*(timed(partial(search, seed)) for seed in SEEDS), strict=True)
+    counts = [result.nfev for result in results]
     return [
         title,
         str(sleep),
         str(batch),
-        f"{reached} of {len(SEEDS)}",
+        f"{sum(result.fun <= TARGET for result in results)} of {len(SEEDS)}",
         median_cell(times, ".1f"),
         median_cell(counts),
         f"{sum(counts) * sleep / (WORKERS * sum(times)):.0%}",
@@ -47,7 +47,7 @@ def row(title: str, executor: Executor, sleep: float, batch: int | None) -> list
 
 
 def main() -> None:
-    print(describe_machine())
+    begin()
     with ThreadPoolExecutor(WORKERS) as pool:
         rows = [row("64 threads", pool, SHORT_SLEEP, batch) for batch in BATCHES]
     cluster = {"n_workers": 2, "threads_per_worker": WORKERS // 2}

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import qgrad_jax as qg
 from experiments import common, intervals, trials
 
 
@@ -27,6 +28,25 @@ def test_a_trial_runs_once_and_ours_again_when_the_library_changes(tmp_path, mon
 
 def test_ctrl_c_cannot_cut_a_trial_short():
     assert common.in_processes(signal.getsignal, [(signal.SIGINT,)], 1) == [signal.SIG_IGN]
+
+
+def test_ctrl_c_ends_an_experiment_before_it_can_report_a_search_as_done():
+    before = signal.getsignal(signal.SIGINT)
+    try:
+        common.begin()
+        with pytest.raises(SystemExit):
+            qg.minimize(lambda x: signal.raise_signal(signal.SIGINT), [0.0], host=True)
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
+def test_contenders_take_turns_and_the_first_is_set_apart(monkeypatch):
+    clock = iter([9.0, 5, 1, 4, 3, 6, 2, 8])
+    monkeypatch.setattr(common, "seconds", lambda work: next(clock))
+    assert common.side_by_side({"a": None, "b": None}) == {
+        "a": common.Timing(warm=2, compile=7, turns=(1, 3, 2)),
+        "b": common.Timing(warm=6, compile=0, turns=(4, 6, 8)),
+    }
 
 
 def test_a_small_margin_is_not_printed_as_zero():

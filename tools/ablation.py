@@ -15,7 +15,6 @@ from experiments.bbob.problem import BUDGETS, FUNCTIONS, TARGETS, Problem, Trial
 from experiments.common import show
 from experiments.intervals import mean_cell, runs_cell, share_cell
 from experiments.paper import CASES
-from experiments.problems import LOWEST_13_ATOMS
 from experiments.trials import FIRST_SEED, SEEDS, outcomes, seeds
 from qgrad_jax._methods.protocol import as_pytree, static
 from qgrad_jax._methods.schedule import Strategy
@@ -29,6 +28,7 @@ ABLATIONS = {
     "Auto without evolution": ("evolution",),
 }
 RUNS = 50
+LOWEST_13_ATOMS = -44.326801
 
 
 @as_pytree

@@ -24,10 +24,8 @@ def ours(problem: Problem, seed: int) -> None:
 
     start = np.random.default_rng(seed).uniform(problem.lower, problem.upper)
     box = {"lower": problem.lower, "upper": problem.upper}
-    budget = 2 * problem.budget
-    qg.minimize(
-        fun, start, **box, constraint_tol=INEQUALITY_TOL, host=True, key=seed, max_evals=budget
-    )
+    options = {"constraint_tol": INEQUALITY_TOL, "max_evals": problem.budget}
+    qg.minimize(fun, start, **box, **options, host=True, key=seed)
 
 
 def slsqp(problem: Problem, seed: int) -> None:

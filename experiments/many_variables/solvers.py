@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,32 +13,39 @@ import qgrad_jax as qg
 from experiments.many_variables.tasks import TASKS, Task
 
 PEERS = ("Sep_CMA_ES", "CR_FM_NES", "Open_ES")
-POPULATION = 64
+POPULATIONS = (22, 64, 256)
 # Open_ES adapts neither its probes nor its steps, so both decay by plan.
 _LEARNING_RATE_PER_STEP_SIZE, _DECAY = 0.3, 0.03
 
 
-def _strategy(name: str, start: jax.Array, step_size: Any, generations: int) -> tuple[Any, Any]:
+class Setting(NamedTuple):
+    population: int
+    step_size: float
+
+
+def _strategy(
+    name: str, start: jax.Array, population: int, step_size: Any, generations: int
+) -> tuple[Any, Any]:
     if name != "Open_ES":
-        strategy = getattr(algorithms, name)(POPULATION, start)
+        strategy = getattr(algorithms, name)(population, start)
         return strategy, strategy.default_params.replace(std_init=step_size)
 
     def spread(generation: Any) -> jax.Array:
         return step_size * _DECAY ** (generation / generations)
 
     adam = optax.adam(lambda generation: _LEARNING_RATE_PER_STEP_SIZE * spread(generation))
-    strategy = algorithms.Open_ES(POPULATION, start, optimizer=adam, std_schedule=spread)
+    strategy = algorithms.Open_ES(population, start, optimizer=adam, std_schedule=spread)
     return strategy, strategy.default_params
 
 
 @cache
-def _search(name: str, cost: Callable, budget: int) -> Callable:
+def _search(name: str, cost: Callable, budget: int, population: int) -> Callable:
     """The lowest cost among all samples and the last mean."""
-    generations = (budget - 1) // POPULATION
+    generations = (budget - 1) // population
 
     @jax.jit
     def run(start: jax.Array, instance: Any, step_size: Any, seed: Any) -> jax.Array:
-        strategy, parameters = _strategy(name, start, step_size, generations)
+        strategy, parameters = _strategy(name, start, population, step_size, generations)
 
         def generation(state: Any, key: jax.Array) -> tuple[Any, jax.Array]:
             asking, telling = jax.random.split(key)
@@ -61,11 +68,12 @@ def ours(task: Task, seed: int) -> float:
     return float(qg.minimize(task.cost, start, args=(instance,), **options).fun)
 
 
-def theirs(peer: str, task: Task, step_size: float, seed: int) -> float:
-    return float(_search(peer, task.cost, task.budget)(*task.instance(seed), step_size, seed))
+def theirs(peer: str, task: Task, setting: Setting, seed: int) -> float:
+    search = _search(peer, task.cost, task.budget, setting.population)
+    return float(search(*task.instance(seed), setting.step_size, seed))
 
 
-def trial(solver: str, title: str, step_size: float | None, seed: int) -> float:
-    """The lowest cost. `Auto` takes no step size."""
+def trial(solver: str, title: str, setting: Setting | None, seed: int) -> float:
+    """The lowest cost. `Auto` takes no setting."""
     task = TASKS[title]
-    return ours(task, seed) if solver == "Auto" else theirs(solver, task, step_size, seed)
+    return ours(task, seed) if setting is None else theirs(solver, task, setting, seed)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from experiments.common import CACHE, describe_machine, use_every_core
+from experiments.common import CACHE, begin, use_every_core
 from experiments.speed import scaling, structure, study
 
 PARTS = ("study", "structure", "scaling")
@@ -17,7 +17,7 @@ PARTS = ("study", "structure", "scaling")
 def main(parts: tuple[str, ...], repeats: int, plot: Path) -> None:
     """Time PARTS, or all of them, in float64. Run nothing else meanwhile."""
     use_every_core()
-    print(describe_machine())
+    begin()
     if "study" in (parts or PARTS):
         study.measure(repeats, plot)
     if "structure" in (parts or PARTS):

@@ -23,7 +23,7 @@ def _per_call(functions: dict[str, Callable[[], jax.Array]], calls: int) -> dict
             function().block_until_ready()
 
     times = side_by_side({name: partial(burst, f) for name, f in functions.items()}, 5)
-    return {name: Timing(timing.warm / calls, timing.compile) for name, timing in times.items()}
+    return {name: timing._replace(warm=timing.warm / calls) for name, timing in times.items()}
 
 
 def _against_dense(title: str, fun: Callable, n: int, *args: jax.Array) -> list[str]:

@@ -12,7 +12,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.common import Timing, show, side_by_side
+from experiments.common import show, side_by_side
 from experiments.paper import CASES, VARIABLES
 from experiments.speed import baselines, numba_loops
 
@@ -58,22 +58,21 @@ def measure(repeats: int, plot: Path) -> None:
             CASES[name].title: side_by_side(_contenders(name, pool), repeats) for name in CASES
         }
     names = list(times["Ackley"])
-    total = {name: Timing(*np.sum([row[name] for row in times.values()], axis=0)) for name in names}
+    total = {name: sum(row[name].warm for row in times.values()) for name in names}
+    compiling = (sum(row[name].compile for row in times.values()) for name in names[:-1])
     rows = [
-        [title, *(f"{row[name].warm:.3f}" for name in names)]
-        for title, row in (times | {"Total": total}).items()
+        *([title, *(f"{t.warm:.3f}" for t in row.values())] for title, row in times.items()),
+        ["Total", *(f"{total[name]:.3f}" for name in names)],
+        ["Total over ours", *(f"{total[name] / total[names[0]]:.1f}x" for name in names)],
+        ["Compilation", *(f"{each:.0f}" for each in compiling), "-"],
     ]
-    rows.append(
-        ["Total over ours", *(f"{total[name].warm / total[names[0]].warm:.1f}x" for name in names)]
-    )
-    rows.append(["Compilation", *(f"{total[name].compile:.0f}" for name in names[:-1]), "-"])
     show("The paper's study, in seconds", ["", *names], rows)
 
     figure, ax = plt.subplots(figsize=(7, 2.8), layout="constrained")
-    order = sorted(names, key=lambda name: -total[name].warm)
+    order = sorted(names, key=lambda name: -total[name])
     bars = ax.barh(
         order,
-        [total[name].warm for name in order],
+        [total[name] for name in order],
         color=["C0" if name == names[0] else "0.7" for name in order],
     )
     ax.bar_label(bars, fmt="%.1f s", padding=3)

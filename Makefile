@@ -12,8 +12,10 @@ rivals: $(VENV)/.rivals
 	$(BIN)/python -m experiments.rivals $(ARGS)
 
 # Packages are installed without bytecode, and the tests start many processes that import them.
+# The files go in order of name, since pytest's own order would leave slow ones to the end.
 test: $(VENV)/.test
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile \
+		--no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

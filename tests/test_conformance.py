@@ -141,7 +141,10 @@ def test_constant_and_stepped_objectives(search):
 
 
 def test_far_past_convergence(search):
-    result = search(max_evals=100_000 if search.way in COMPILED else 3000)
+    """The paper's method goes on cooling all the while, whereas the others soon restart."""
+    cools = search.method is METHODS["QGradient"]
+    budgets = {"compiled": 100_000, "accelerator": 100_000 if cools else 20_000}
+    result = search(max_evals=budgets.get(search.way, 3000))
     assert_allclose(result.x, 0.5, atol=1e-5)
 
 

@@ -104,7 +104,7 @@ def packed_products(wanted, inputs, factors):
 def test_packing_evaluates_each_wanted_slot_with_the_data_of_its_run(seed, share):
     rng = np.random.default_rng(seed)
     wanted, inputs, factors = rng.random((9, 8)) < share, rng.random((9, 8, 2)), rng.random((9, 2))
-    values = packed_products(wanted, inputs, factors)
+    values = np.asarray(packed_products(wanted, inputs, factors))
     assert_allclose(values[wanted], (inputs * factors[:, None] + 1).sum(axis=2)[wanted])
     assert_array_equal(values[~wanted], 0)
 

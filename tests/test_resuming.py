@@ -242,6 +242,7 @@ def test_several_writers_leave_a_whole_file(path):
     code = """
         import sys, numpy as np, qgrad_jax as qg
         optimizer = qg.Optimizer(np.array([3.0, -2.0, 1.0]), method=qg.QGradient(1, 1, 0.5))
+        print("ready", flush=True)
         for _ in range(300):
             optimizer.save(sys.argv[1])
     """
@@ -256,6 +257,7 @@ def test_several_writers_leave_a_whole_file(path):
                 assert dict(archive)["best_x"].tolist() == [X0.tolist()]
 
     with python(code, path) as process, ThreadPoolExecutor(2) as pool:
+        assert process.stdout.readline() == "ready\n"
         list(pool.map(save_and_read, [process] * 2))
         output_of(process)
     assert os.listdir(path.parent) == ["run"]

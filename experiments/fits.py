@@ -107,10 +107,8 @@ def _fit_many(
     truth_key, noise_key, search_key = jax.random.split(jax.random.key(FIRST_SEED), 3)
     truth = jax.random.uniform(truth_key, (CURVES, 3), float, 0.5, jnp.array([3, 3, highest]))
     data = jax.vmap(model)(truth) + NOISE * jax.random.normal(noise_key, (CURVES, len(TIMES)))
-    curves, residuals = (
-        Curve(data, jax.random.split(search_key, CURVES)),
-        partial(_residuals, model),
-    )
+    curves = Curve(data, jax.random.split(search_key, CURVES))
+    residuals = partial(_residuals, model)
     fits = {
         f"least_squares, max_evals={b}": jax.vmap(partial(_ours, residuals, max_evals=b, **box))
         for b in budgets

@@ -98,6 +98,13 @@ def test_a_sum_of_squares_in_place_of_the_residuals_is_pointed_out(n):
     assert ("return the residuals themselves" in fit.message) == (n > 1)
 
 
+def test_one_residual_suffices_where_one_parameter_is_free():
+    box = {"lower": [0, 1], "upper": [9, 1]}
+    fit = qg.least_squares(lambda p: p.sum() - 3, np.ones(2), **box, host=True, max_evals=50)
+    assert_allclose(fit.x, [2, 1])
+    assert "return the residuals themselves" not in fit.message
+
+
 def test_the_covariance_keeps_to_equalities_and_fixed_variables():
     def residuals(p):
         return qg.Constrained((p[0] + p[1]) * TIMES + p[2] - (3 * TIMES + NOISE), eq=p[0] - p[1])

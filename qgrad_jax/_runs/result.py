@@ -1,7 +1,6 @@
 """What a search returns."""
 
 import contextlib
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -123,26 +122,23 @@ class Result:
         if self.covariance is None:
             return []
         variances = np.diagonal(jax.device_get(self.covariance), axis1=-2, axis2=-1)
-        fits, n = math.prod(variances.shape[:-1]), variances.shape[-1]
-        if n > 1 and sum(map(np.size, jax.tree.leaves(self.residuals))) == fits:
-            return [
-                f"One residual cannot determine {n} parameters. If it is a sum of squares, return "
-                "the residuals themselves, model minus data."
-            ]
         if np.isnan(variances).any():
             return [
                 "The covariance is NaN: that needs more residuals than parameters, finite slopes "
                 "at x, and on the host the time and budget for 2n + 1 more evaluations."
             ]
-        unknown = np.flatnonzero(np.isinf(variances).reshape(fits, n).any(axis=0))
+        by_fit = variances.reshape(-1, variances.shape[-1])
+        unknown = np.flatnonzero(np.isinf(by_fit).any(axis=0))
         if len(unknown) == 0:
             return []
+        remedy = "Fix one of them with equal bounds, or add data that tell them apart."
+        if sum(map(np.size, jax.tree.leaves(self.residuals))) == len(by_fit):
+            remedy = "If the one residual is a sum of squares, return the residuals themselves."
         layout = Layout.of(jax.tree.map(lambda a: a[(0,) * (variances.ndim - 1)], self.x))
         names = [f"x{layout.path_of(index)}" for index in unknown[:_MOST_NAMED]]
         return [
             f"Not identifiable from these residuals, and so of infinite variance: "
-            f"{', '.join(names)}{' and more' * (len(unknown) > _MOST_NAMED)}. Fix one of them with "
-            "equal bounds, or add data that tell them apart."
+            f"{', '.join(names)}{' and more' * (len(unknown) > _MOST_NAMED)}. {remedy}"
         ]
 
     def __repr__(self) -> str:

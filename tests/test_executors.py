@@ -67,6 +67,17 @@ def test_the_order_of_finishing_changes_nothing(executor, expected, tmp_path):
     assert_same(qg.minimize(fun, X0, executor=executor, **SHORT), expected)
 
 
+def test_a_class_is_an_executor_if_its_submit_needs_no_instance(expected):
+    with ThreadPoolExecutor(2) as pool:
+
+        class Shared:
+            @classmethod
+            def submit(cls, *call):
+                return pool.submit(*call)
+
+        assert_same(qg.minimize(bowl, X0, executor=Shared, **SHORT), expected)
+
+
 def test_max_time_holds_though_a_worker_hangs(executor, expected, tmp_path):
     fun, path = Simulator(tmp_path, hangs=[1]), tmp_path / "run"
     result = qg.minimize(fun, X0, executor=executor, max_time=4, checkpoint=path, **SHORT)

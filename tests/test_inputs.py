@@ -56,10 +56,10 @@ def test_bad_input_is_named(options, error, message, host):
 
 
 @pytest.mark.parametrize("host", [False, True])
-@pytest.mark.parametrize("fun", [lambda x: x[0] + x[1], lambda x: sum(x)])
+@pytest.mark.parametrize("fun", [lambda x: x[0] + x[1], lambda x: sum(x), lambda x: x @ x])
 def test_scalar_bounds_without_a_start_explain_why_x_is_no_vector(fun, host):
     def notes(*start):
-        with pytest.raises((IndexError, TypeError)) as caught:
+        with pytest.raises((IndexError, TypeError, ValueError)) as caught:
             qg.minimize(fun, *start, lower=-1, upper=1, host=host)
         return " ".join(getattr(caught.value, "__notes__", ()))
 

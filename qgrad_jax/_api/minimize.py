@@ -1,5 +1,6 @@
 """`minimize`: checks the arguments, and chooses the loop that suits the objective."""
 
+import inspect
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -30,8 +31,8 @@ from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.result import Result
 
 _ONE_VARIABLE = (
-    "x is a single number, since there is no start and both bounds are numbers. For n variables, "
-    "pass x0, or a bound for each: lower=np.full(n, ...)."
+    "x is a single number, since there is no start and both bounds are numbers. If you meant n "
+    "variables, pass x0, or a bound for each: lower=np.full(n, ...)."
 )
 
 
@@ -173,10 +174,17 @@ def minimize(
                     search, objective, oversight, vectorized, executor, eval_timeout
                 )
             return loops.compiled(search, objective, oversight, devices)
-        except (IndexError, TypeError) as error:
+        except (IndexError, TypeError, ValueError) as error:
             if x0 is init is starts is None and is_scalar(lower) and is_scalar(upper):
                 error.add_note(_ONE_VARIABLE)
             raise
+
+
+def _can_submit(executor: Any) -> bool:
+    needs_an_instance = isinstance(executor, type) and inspect.isfunction(
+        inspect.getattr_static(executor, "submit", None)
+    )
+    return hasattr(executor, "submit") and not needs_an_instance
 
 
 def _check_long_run_options(
@@ -186,7 +194,7 @@ def _check_long_run_options(
         raise TypeError(f"fun must be a function of x, but got {fun!r}.")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, but got {callback!r}.")
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+    if executor is not None and not _can_submit(executor):
         raise TypeError(
             "executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), "
             f"but got {executor!r}."

@@ -15,5 +15,5 @@ def trial(solver: str, n: int, function: int, instance: int) -> list[int]:
     problem = Problem(function, n, instance)
     with suppress(TrialOver), warnings.catch_warnings(action="ignore"):
         SOLVERS[solver](problem, 1000 * instance + function)
-        raise KeyboardInterrupt  # Nothing else makes a solver return.
+        raise RuntimeError(f"{solver} returned before the trial was over.")
     return problem.hits

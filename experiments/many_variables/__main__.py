@@ -10,7 +10,7 @@ import numpy as np
 
 from experiments.common import begin, show, side_by_side
 from experiments.intervals import median_cell
-from experiments.many_variables.solvers import PEERS, POPULATIONS, Setting, ours, theirs, trial
+from experiments.many_variables.solvers import PEERS, Setting, ours, theirs, trial
 from experiments.many_variables.tasks import TASKS
 from experiments.trials import Case, outcomes, seeds
 
@@ -30,7 +30,7 @@ def _costs(cases: Sequence[Case]) -> dict[Case, list[float]]:
 def best_settings() -> dict[tuple[str, str], Setting]:
     """Chosen on other seeds. Pendulum has four, since some runs stick in a poor minimum there."""
     grids = {
-        (peer, title): [Setting(*pair) for pair in product(POPULATIONS, task.step_sizes)]
+        (peer, title): [Setting(*pair) for pair in product(task.populations, task.step_sizes)]
         for title, task in TASKS.items()
         for peer in PEERS
     }
@@ -60,7 +60,7 @@ def quality() -> None:
     def row(title: str) -> list[str]:
         each = [costs[solver, title, settings[solver, title]] for solver in ("Auto", *PEERS)]
         own, *others = np.median(each, axis=1)
-        return [title, *(median_cell(c, _figure) for c in each), f"{own / min(others):.2g}"]
+        return [title, *(median_cell(c, _figure) for c in each), _figure(own / min(others))]
 
     show("Median cost (its range)", ["", "Auto", *PEERS, "Auto / best"], [*map(row, TASKS)])
     rows = [[title, *("{}, {:g}".format(*tuned[p, title]) for p in PEERS)] for title in TASKS]

@@ -13,7 +13,6 @@ import qgrad_jax as qg
 from experiments.many_variables.tasks import TASKS, Task
 
 PEERS = ("Sep_CMA_ES", "CR_FM_NES", "Open_ES")
-POPULATIONS = (22, 64, 256)
 # Open_ES adapts neither its probes nor its steps, so both decay by plan.
 _LEARNING_RATE_PER_STEP_SIZE, _DECAY = 0.3, 0.03
 

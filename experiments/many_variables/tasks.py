@@ -23,7 +23,8 @@ class Task(NamedTuple):
     """The start and the instance, for a seed."""
     budget: int
     step_sizes: tuple[float, ...]
-    """Those from which each peer gets its best."""
+    populations: tuple[int, ...] = (22, 64, 256)
+    """Each peer gets its best pair of a step size and a population."""
 
 
 @cache
@@ -101,7 +102,8 @@ def function(shape: Callable[[jax.Array], jax.Array], n: int) -> Task:
     def cost(x: jax.Array, instance: Any) -> jax.Array:
         return shape(_rotated(x - instance[0], instance[1]))
 
-    return Task(cost, instance, FUNCTION_BUDGET, (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0))
+    step_sizes = 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0
+    return Task(cost, instance, FUNCTION_BUDGET, step_sizes, populations=(22, 64, 256, 1024))
 
 
 CONTROLLERS = {

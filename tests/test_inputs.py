@@ -56,7 +56,18 @@ def test_bad_input_is_named(options, error, message, host):
 
 
 @pytest.mark.parametrize("host", [False, True])
-@pytest.mark.parametrize("fun", [lambda x: x[0] + x[1], lambda x: sum(x), lambda x: x @ x])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: x[0] + x[1],
+        lambda x: x[1:].sum(),
+        lambda x: sum(x),
+        lambda x: max(*x),
+        lambda x: x / len(x),
+        lambda x: x @ x,
+        lambda x: x.reshape(2, 2).sum(),
+    ],
+)
 def test_scalar_bounds_without_a_start_explain_why_x_is_no_vector(fun, host):
     def notes(*start):
         with pytest.raises((IndexError, TypeError, ValueError)) as caught:
@@ -65,6 +76,20 @@ def test_scalar_bounds_without_a_start_explain_why_x_is_no_vector(fun, host):
 
     assert "x is a single number" in notes()
     assert "x is a single number" not in notes(0.0)
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize(
+    ("fun", "options", "message"),
+    [
+        (lambda x: x * x, {"max_evals": -1}, "max_evals"),
+        (lambda x: x * int("one"), {}, "invalid literal"),
+    ],
+)
+def test_other_errors_do_not_blame_a_single_variable(fun, options, message, host):
+    with pytest.raises(ValueError, match=message) as caught:
+        qg.minimize(fun, lower=-1, upper=1, host=host, **options)
+    assert "x is a single number" not in " ".join(getattr(caught.value, "__notes__", ()))
 
 
 @pytest.mark.parametrize(

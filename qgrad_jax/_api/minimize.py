@@ -1,6 +1,7 @@
 """`minimize`: checks the arguments, and chooses the loop that suits the objective."""
 
 import inspect
+import re
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -33,6 +34,9 @@ from qgrad_jax._runs.result import Result
 _ONE_VARIABLE = (
     "x is a single number, since there is no start and both bounds are numbers. If you meant n "
     "variables, pass x0, or a bound for each: lower=np.full(n, ...)."
+)
+_WANTED_A_VECTOR = re.compile(
+    r"ind(ex|ices)|iterable|0-d|len\(|subscript|operand|dimension|ndim|shape"
 )
 
 
@@ -175,7 +179,8 @@ def minimize(
                 )
             return loops.compiled(search, objective, oversight, devices)
         except (IndexError, TypeError, ValueError) as error:
-            if x0 is init is starts is None and is_scalar(lower) and is_scalar(upper):
+            one_variable = x0 is init is starts is None and is_scalar(lower) and is_scalar(upper)
+            if one_variable and _WANTED_A_VECTOR.search(str(error)):
                 error.add_note(_ONE_VARIABLE)
             raise
 

@@ -26,7 +26,7 @@ def design(tank: dict) -> qg.Constrained:
     return qg.Constrained(material + welds, ineq=shortfalls)
 
 
-def main(max_evals: int = 5_000) -> qg.Result:
+def main(max_evals: int = 20_000) -> qg.Result:
     result = qg.minimize(
         design,
         lower={"shell_gauge": 1, "head_gauge": 1, "radius": 10, "length": 10},

@@ -16,6 +16,8 @@ import qgrad_jax as qg
 
 X0 = np.array([3.0, 2.0, -4.0])
 HOST = {"host": True, "max_evals": 400}
+# A search may use all of its tolerance, which moves x by about the square root of it.
+TIGHT = {"constraint_tol": 1e-10}
 
 
 def on_a_disc(x, radius=1.0):
@@ -46,7 +48,8 @@ def test_on_the_host_from_an_infeasible_start(options):
 
 def test_compiled_with_a_history_and_a_checkpoint(tmp_path):
     def search(budget, radius=1.0, **options):
-        return qg.minimize(on_a_disc, X0, args=(radius,), max_evals=budget, history=True, **options)
+        options |= {"args": (radius,), "max_evals": budget, "history": True, **TIGHT}
+        return qg.minimize(on_a_disc, X0, **options)
 
     result = search(400)
     assert_on_the_rim(result.x)
@@ -55,6 +58,17 @@ def test_compiled_with_a_history_and_a_checkpoint(tmp_path):
     search(20, checkpoint=tmp_path / "run")
     assert_same(search(400, checkpoint=tmp_path / "run"), result)
     assert_on_the_rim(search(400, 5.0).x, 5)
+
+
+@pytest.mark.parametrize("radius", [1.0, 5.0])
+@pytest.mark.parametrize("key", range(3))
+def test_the_default_tolerance_bounds_the_value_and_the_drift(radius, key):
+    result = qg.minimize(on_a_disc, X0, args=(radius,), key=key, **HOST)
+    tolerance, least = 1e-6, 2 - 5 * radius
+    assert result.violation <= tolerance
+    assert 2 - tolerance - 5 * (radius**2 + tolerance) ** 0.5 <= result.fun <= least + 1e-9
+    # The points that are this low and this nearly feasible make a cap, of this half-width.
+    assert_on_the_rim(result.x, radius, atol=(tolerance * (1 + 2 * radius / 5)) ** 0.5)
 
 
 def test_under_vmap_on_an_accelerator_with_pytrees_integers_and_residuals_in_float32():
@@ -153,7 +167,7 @@ def test_a_host_objective_in_float32(key):
 def test_resuming_with_a_tighter_tolerance(tmp_path):
     options = {"host": True, "checkpoint": tmp_path / "run"}
     assert qg.minimize(on_a_disc, X0, constraint_tol=0.5, max_evals=150, **options).fun < -3.01
-    assert_on_the_rim(qg.minimize(on_a_disc, X0, max_evals=300, **options).x)
+    assert_on_the_rim(qg.minimize(on_a_disc, X0, max_evals=300, **options, **TIGHT).x)
 
 
 @pytest.mark.parametrize("start", [3.0, -0.1])

@@ -52,7 +52,8 @@ def test_scipy_callbacks():
     ],
 )
 def test_every_form_of_constraint(constraints):
-    result = in_scipy(constraints=constraints, options={"max_evals": 100})
+    # A search may use all of its tolerance, which moves x by about the square root of it.
+    result = in_scipy(constraints=constraints, options={"max_evals": 100, "constraint_tol": 1e-13})
     assert_allclose(result.x, 2, atol=1e-6)
     assert result.success
     assert result.maxcv < 1e-6

@@ -17,9 +17,21 @@ def close_figures():
     plt.close("all")
 
 
+def test_tuning_by_default_is_quicker_than_table_1_and_seldom_fails():
+    case = CASES["ellipsoidal"]
+    options = {"init": start, "target": case.target, "max_evals": 2e4}
+    ours, paper = (
+        qg.minimize(case.fun, method=method, runs=1000, key=123, **options).runs
+        for method in (qg.tune(case.fun, **options), qg.QGradient(*case.parameters))
+    )
+    assert ours.success.mean() >= 0.98
+    assert np.median(ours.nfev) <= np.median(paper.nfev)
+
+
 def test_tuning_beats_table_1_on_fresh_seeds():
     case = CASES["ellipsoidal"]
-    tuned = qg.tune(case.fun, init=start, target=case.target, max_evals=2e4)
+    # To match a method that never fails takes more runs than the default.
+    tuned = qg.tune(case.fun, init=start, target=case.target, max_evals=2e4, runs=32)
     ours, paper = (
         run_case(case, method, 30, 123).runs for method in (tuned, qg.QGradient(*case.parameters))
     )

@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PLATFORM ?= cuda,cpu
 
-.PHONY: study rivals test lint docs speed speed-gpu
+.PHONY: study rivals test lint docs speed test-gpu speed-gpu
 
 # Options go in ARGS, as in: make study ARGS="--runs 10 --plot plots"
 study: $(VENV)/.plot
@@ -27,6 +28,10 @@ docs: $(VENV)/.docs
 
 speed: $(VENV)/.bench
 	$(BIN)/python -m experiments.speed $(ARGS)
+
+# These two install nothing, since a GPU node may have no network. They use $(PYTHON) as it is.
+test-gpu:
+	JAX_PLATFORMS=$(PLATFORM) $(PYTHON) -m pytest -n 6 --confcutdir tests/device tests/device $(ARGS)
 
 speed-gpu: $(VENV)/.cuda $(VENV)/.bench
 	JAX_PLATFORMS=cuda,cpu $(BIN)/python -m experiments.speed $(ARGS)

@@ -10,6 +10,7 @@ os.environ["XLA_FLAGS"] = (
 )
 if version("jaxlib").startswith("0.10."):  # Later ones abort at this flag.
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+os.environ["JAX_PLATFORMS"] = "cpu"  # Each worker would take most of a GPU's memory.
 os.environ["MPLBACKEND"] = "agg"
 # Each core has a worker, so the threads of BLAS would only spin while they wait for one.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
@@ -22,6 +23,8 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 import hypothesis
 import jax
 import pytest
+
+collect_ignore = ["device"]  # `test_device.py` runs those.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)

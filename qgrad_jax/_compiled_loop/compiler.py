@@ -1,4 +1,8 @@
-"""Asks XLA for the CPU settings that suit a loop of many kernels."""
+"""Asks XLA for the CPU settings that suit a loop of many kernels.
+
+They apply to the user's objective too. So each only chooses a code generator or an effort: those
+that change how buffers are shared have miscompiled nested loops.
+"""
 
 import enum
 import os
@@ -13,10 +17,7 @@ from qgrad_jax._arrays.checks import is_staging
 from qgrad_jax._probing.chunks import on_cpu
 from qgrad_jax._runs.placement import Placement
 
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_copy_insertion_use_region_analysis": True,  # Else each branch copies the whole state.
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
 
 
 class Kernels(enum.Enum):
@@ -40,7 +41,6 @@ _OPTIONS_FOR: dict[Kernels, dict[str, Any]] = {
     Kernels.LONG: {},
     Kernels.ACROSS_LANES: {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_use_fusion_emitters": False,
     },

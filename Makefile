@@ -33,8 +33,8 @@ speed: $(VENV)/.bench
 test-gpu:
 	JAX_PLATFORMS=$(PLATFORM) $(PYTHON) -m pytest -n 6 --confcutdir tests/device tests/device $(ARGS)
 
-speed-gpu: $(VENV)/.cuda $(VENV)/.bench
-	JAX_PLATFORMS=cuda,cpu $(BIN)/python -m experiments.speed $(ARGS)
+speed-gpu:
+	JAX_PLATFORMS=$(PLATFORM) $(PYTHON) -m experiments.gpu $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.11")'

@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import qgrad_jax as qg
 
-TIMES = jnp.linspace(0, 4, 24)
+TIMES = np.linspace(0, 4, 24, dtype=np.float32)
 
 
 def decay(parameters: jax.Array) -> jax.Array:

@@ -21,6 +21,7 @@ from experiments.trials import FIRST_SEED
 
 RUNS = 50
 CURVES, NOISE, HIGHEST_FREQUENCY = 2_000, 0.02, 15.0
+LOCAL_BUDGET = 30
 GROUPS = (1, 10, 50, CURVES)
 """Under `vmap` each of Optimistix's fits waits for the slowest, so small groups can be quicker."""
 
@@ -59,8 +60,8 @@ def nist(folder: Path, key: int) -> None:
         data = nist_models.read(folder, name)
         residuals = jax.jit(lambda b, model=model, data=data: model(b, data.x) - data.y)
         runs = qg.least_squares(residuals, data.start, runs=RUNS, key=key, target=data.target).runs
-        ours, covariance = np.median(runs.nfev), 2 * len(data.start) + 1
-        counts.append([ours, ours + covariance, *_scipy(residuals, data.start, data.target)])
+        median, covariance = np.median(runs.nfev), 2 * len(data.start) + 1
+        counts.append([median, median + covariance, *_scipy(residuals, data.start, data.target)])
         others = (f"{count:,.0f}" for count in counts[-1][1:])
         rows.append([name, runs_cell(runs.nfev, runs.success), *others])
     rows.append(["median", *(f"{c:,.0f}" for c in np.median(counts, axis=0))])
@@ -83,14 +84,15 @@ def _residuals(model: Callable, parameters: jax.Array, data: jax.Array) -> jax.A
     return model(parameters) - data
 
 
-def _ours(residuals: Callable, curve: Curve, **options: object) -> jax.Array:
+def ours(residuals: Callable, curve: Curve, **options: object) -> jax.Array:
     """It returns no covariance, so XLA leaves that out, as Optimistix does."""
     return qg.least_squares(residuals, jnp.ones(3), args=(curve.data,), key=curve.key, **options).x
 
 
-def _optimistix(residuals: Callable, starts: jax.Array, curve: Curve) -> jax.Array:
+def levenberg_marquardt(residuals: Callable, starts: jax.Array, curve: Curve) -> jax.Array:
     """The best of its fits from each start."""
-    solver, data = optx.LevenbergMarquardt(rtol=1e-6, atol=1e-6), curve.data
+    tolerance = 1e-6 if curve.data.dtype == np.float64 else 1e-4  # Or it would never stop.
+    solver, data = optx.LevenbergMarquardt(rtol=tolerance, atol=tolerance), curve.data
     fit = partial(optx.least_squares, residuals, solver, args=data, max_steps=64, throw=False)
     found = jax.vmap(lambda start: fit(start).value)(starts)
     squares = jax.vmap(lambda x: jnp.sum(residuals(x, data) ** 2))(found)
@@ -101,20 +103,25 @@ def _in_groups(fit: Callable, size: int, curves: Curve) -> jax.Array:
     return jax.lax.map(fit, curves, batch_size=size)
 
 
+def noisy_curves(model: Callable, highest: float, count: int) -> tuple[jax.Array, Curve]:
+    """The true parameters, and the curves."""
+    truth_key, noise_key, search_key = jax.random.split(jax.random.key(FIRST_SEED), 3)
+    truth = jax.random.uniform(truth_key, (count, 3), float, 0.5, jnp.array([3, 3, highest]))
+    data = jax.vmap(model)(truth) + NOISE * jax.random.normal(noise_key, (count, len(TIMES)))
+    return truth, Curve(data, jax.random.split(search_key, count))
+
+
 def _fit_many(
     model: Callable, highest: float, budgets: Sequence[int], starts: Sequence[jax.Array], **box: Any
 ) -> None:
-    truth_key, noise_key, search_key = jax.random.split(jax.random.key(FIRST_SEED), 3)
-    truth = jax.random.uniform(truth_key, (CURVES, 3), float, 0.5, jnp.array([3, 3, highest]))
-    data = jax.vmap(model)(truth) + NOISE * jax.random.normal(noise_key, (CURVES, len(TIMES)))
-    curves = Curve(data, jax.random.split(search_key, CURVES))
+    truth, curves = noisy_curves(model, highest, CURVES)
     residuals = partial(_residuals, model)
     fits = {
-        f"least_squares, max_evals={b}": jax.vmap(partial(_ours, residuals, max_evals=b, **box))
+        f"least_squares, max_evals={b}": jax.vmap(partial(ours, residuals, max_evals=b, **box))
         for b in budgets
     } | {
         f"Optimistix, {len(own)} start(s), in groups of {size:,}": partial(
-            _in_groups, partial(_optimistix, residuals, own), size
+            _in_groups, partial(levenberg_marquardt, residuals, own), size
         )
         for own in starts
         for size in GROUPS
@@ -122,7 +129,7 @@ def _fit_many(
     work = {name: partial(jax.jit(fit), curves) for name, fit in fits.items()}
 
     def squares(found: jax.Array) -> jax.Array:
-        return jnp.sum(jax.vmap(residuals)(found, data) ** 2, axis=1)
+        return jnp.sum(jax.vmap(residuals)(found, curves.data) ** 2, axis=1)
 
     rows = [
         [
@@ -143,7 +150,7 @@ def many() -> None:
     one = jnp.ones((1, 3))
     spread = jnp.ones((8, 3)).at[:, 2].set((jnp.arange(8) + 0.5) * HIGHEST_FREQUENCY / 8)
     upper = jnp.array([5, 5, HIGHEST_FREQUENCY])
-    _fit_many(decay, 3.0, (30, 100), [one], lower=0)
+    _fit_many(decay, 3.0, (LOCAL_BUDGET, 100), [one], lower=0)
     _fit_many(wave, HIGHEST_FREQUENCY, (100, 300, 1_000), [one, spread], lower=0, upper=upper)
 
 

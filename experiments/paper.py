@@ -44,3 +44,13 @@ CASES = {
         Case(qg.functions.rotated_rastrigin, (30.0, 0.5, 0.999)),
     )
 }
+
+# What a median two-sided run takes to reach its target, or the whole budget.
+MEDIAN_ITERATIONS = {
+    "ellipsoidal": 173,
+    "schwefel": 6_285,
+    "rosenbrock": 24_390,
+    "ackley": 333,
+    "rastrigin": 15_136,
+    "rotated_rastrigin": 9_747,
+}

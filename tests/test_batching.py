@@ -172,10 +172,10 @@ def test_a_dead_objective_frees_what_it_held():
 
 
 def test_large_args_are_neither_baked_in_nor_copied_for_each_run():
-    data = jnp.arange(50_000.0)
+    data = jnp.arange(500_000.0)
     search = jax.jit(lambda data: batch(200, fun=lambda x, d: shifted(x, d[0]), args=(data,)).fun)
     text = search.lower(data).as_text()
-    assert "x50000x" not in text
+    assert "x500000x" not in text
     assert len(text) < data.nbytes
 
 

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 from helpers import python
@@ -42,6 +43,29 @@ def test_a_users_function_with_negative_bounds(run, tmp_path):
     assert_allclose(result["x"], [-2, -1], atol=1e-4)
     assert (code, result["runs"]["nfev"]) == (0, [499, 499])
     assert (tmp_path / "out/p.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("device", "said"), [("gpu", "no device gpu"), ("cpu:99", "cpu:2"), ("gpu:x", "like cpu")]
+)
+def test_a_device_that_is_not_there(run, device, said):
+    code, _, err = run(f"minimize ackley --x0 1,1 --device {device}")
+    assert code == 2
+    assert said in err
+
+
+def test_a_chosen_device_and_float32(run, tmp_path):
+    (tmp_path / "where.py").write_text(
+        "import jax, jax.numpy as jnp\n"
+        "def f(x): return jnp.sum(0 * x) + x.dtype.itemsize + 10 * jax.config.jax_default_device.id"
+    )
+    try:
+        line = f"minimize where.py:f --jax --x0 1,1 {PAPER} --budget 9 --json"
+        _, out, _ = run(f"{line} --device cpu:2 --float32")
+    finally:
+        jax.config.update("jax_default_device", None)
+        jax.config.update("jax_enable_x64", True)
+    assert json.loads(out)["fun"] == 24
 
 
 def test_noise_from_numpy_is_not_compiled_away(run, tmp_path):

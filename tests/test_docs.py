@@ -73,6 +73,11 @@ def test_the_reference_lists_every_public_name():
             {"steps": 80},
             lambda rates: abs(rates["birth"] - 1.1) < 0.1,
         ),
+        (
+            "ode_calibration",
+            {"runs": 3},
+            lambda rates: np.allclose([*rates.values()], [3.0, 1.0, 1.7], rtol=0.03),
+        ),
         ("pressure_vessel", {}, lambda best: best.feasible and abs(best.fun - 6059.714) < 0.01),
         ("lennard_jones", {"atoms": 4, "runs": 1, "max_evals": 3000}, lambda e: abs(e + 6) < 1e-6),
         ("controller", {"seconds": 100, "max_evals": 300}, lambda costs: costs[1] < 0.7 * costs[0]),

@@ -1,5 +1,6 @@
 """The differential evolution, and how `Auto` plans it within a budget."""
 
+import contextlib
 import itertools
 from unittest import mock
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import rippled
+from helpers import accelerator_branch, rippled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -16,6 +17,7 @@ from scipy import stats
 import qgrad_jax as qg
 from qgrad_jax._arrays.draws import Noise, spun_out
 from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.table import flushed
 from qgrad_jax._methods.phases.evolution import DifferentialEvolution
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch
 from qgrad_jax._methods.request import Answer
@@ -82,17 +84,19 @@ def test_it_keeps_to_the_box_and_reports_the_best_that_it_saw(budget, seed, edge
     assert_array_equal(report.x, points[values.argmin()])
 
 
-def test_compiled_it_takes_the_steps_that_numpy_takes():
+@pytest.mark.parametrize("accelerated", [False, True])
+def test_compiled_it_takes_the_steps_that_numpy_takes(accelerated):
     @jax.jit
     def step(state, region, noise, answer):
-        state, request = PHASE.ask(state, region, noise)
-        return request, PHASE.tell(state, region, answer, jnp.inf)[0]
+        with accelerator_branch() if accelerated else contextlib.nullcontext():
+            state, request = PHASE.ask(state, region, noise)
+            return request, PHASE.tell(flushed(state), region, answer, jnp.inf)[0]
 
     steps, _ = evolve(walled, 600)
     for (before, noise, answer), (after, *_) in itertools.pairwise(steps):
         request, state = step(before, REGION, noise, answer)
         assert_allclose(request.points, answer.request.points, atol=1e-12)
-        for ours, theirs in zip(state, after, strict=True):
+        for ours, theirs in zip(*map(jax.tree.leaves, (state, after)), strict=True):
             assert_allclose(ours, theirs, atol=1e-12)
 
 

@@ -175,10 +175,9 @@ def test_a_thread_may_reuse_its_buffer(expected):
 def test_format_2_still_opens(tmp_path):
     expected = qg.minimize(bowl, X0, host=True, history=8, **SHORT)
     path = shutil.copy(ROOT / "tests/data/checkpoint-v2-out-of-order.npz", tmp_path)
-    # JAX 0.10.2 wrote the file, and another version may round differently.
+    # Its probes were drawn otherwise, which on a bowl changes only the rounding.
     to_rounding = partial(jax.tree.map, partial(np.testing.assert_allclose, rtol=1e-13))
-    assert_agree = assert_same if jax.__version__ == "0.10.2" else to_rounding
-    assert_resumes_without_paying_twice(path, 13, expected, assert_agree)
+    assert_resumes_without_paying_twice(path, 13, expected, to_rounding)
 
 
 @pytest.mark.parametrize("error", [ZeroDivisionError, StopIteration, SystemExit])

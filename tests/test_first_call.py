@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from helpers import METHODS, accelerator_branch, compilations
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -108,18 +109,13 @@ def test_numpy_draws_what_jax_draws(seed, index):
     assert_array_equal(
         draws.fold_in(raw, index), jax.random.key_data(jax.random.fold_in(key, index))
     )
-    assert_array_equal(draws.fractions(raw[None], 5)[0], jax.random.uniform(key, (5,), np.float32))
-    chex.assert_trees_all_equal(draws.noise(raw, index, 7, np.float64), traced_noise(raw, index))
-
-
-def test_looking_normals_up_changes_none():
-    key, count = draws.key_data(1), 2**18
-
-    def drawn(quantile):
-        return jax.jit(lambda key: draws.noise(key, 3, count, float, quantile))(key)
-
-    in_program = drawn(lambda levels: draws.looked_up(levels, draws.table_of_normals()))
-    chex.assert_trees_all_equal(drawn(draws.computed), drawn(draws.looked_up), in_program)
+    for own in (raw, jnp.asarray(raw)):
+        assert_array_equal(draws.fractions(own, 5), jax.random.uniform(key, (5,), np.float32))
+    noise = draws.noise(raw, index, 7, np.float64)
+    chex.assert_trees_all_equal(noise, traced_noise(raw, index))
+    bits = np.asarray(jax.random.bits(jax.random.fold_in(key, index), (4,), np.uint32))
+    assert_array_equal(noise.uniform, (bits.view(np.uint16)[:7] + 0.5) / 2**16)
+    assert_allclose(noise.normal, scipy.special.ndtri(noise.uniform), rtol=1e-7)
 
 
 @jax.jit

@@ -155,7 +155,6 @@ def test_a_target_met_in_an_unfinished_batch_is_a_success():
 
 @pytest.mark.parametrize("name", METHODS)
 def test_the_host_needs_no_device_and_compiles_nothing(name, monkeypatch):
-    qg.minimize(bowl, X0, host=True, **SHORT)  # The table of normal draws is made once.
     monkeypatch.setattr(jax, "local_devices", None)
     with compilations() as seen:
         options = {"lower": np.zeros(7), "upper": 3, "runs": 2, "history": True}

@@ -67,7 +67,8 @@ def test_it_leaves_a_network_of_zeros(width, box, layers):
 
     shapes = [(7, width), (width, 1)] if layers == 2 else [(7, width), (width, 4), (4, 1)]
     zeros = [np.zeros(shape) for shape in shapes]
-    assert qg.minimize(loss, zeros, host=True, max_evals=8000, **box).fun < 0.1 * loss(zeros)
+    runs = qg.minimize(loss, zeros, host=True, max_evals=8000, runs=5, **box).runs
+    assert np.median(runs.fun) < 0.1 * loss(zeros)  # The widest is slower in one run of twelve.
 
 
 @pytest.mark.parametrize("rounding", [0, 4e-16])

@@ -4,7 +4,6 @@ import json
 import pickle
 import shutil
 
-import jax
 import numpy as np
 import pytest
 from helpers import ROOT
@@ -134,17 +133,48 @@ def test_a_saved_search_with_constraints_and_integers_opens_whole_and_goes_on(tm
     assert later.fun < saved["best_fun"].min()
 
 
-def test_a_search_that_probed_a_fixed_variable_ends_as_it_would_have(tmp_path):
-    path, _ = sample("v1-fixed-asked", tmp_path)
-    asked, best = np.loadtxt(DATA / "checkpoint-v1-fixed-asked-points.txt")
+def test_a_search_that_probed_a_fixed_variable_goes_on_doing_so(tmp_path):
+    path, saved = sample("v1-fixed-asked", tmp_path)
+    asked = np.loadtxt(DATA / "checkpoint-v1-fixed-asked-points.txt")
     options = {"lower": [-5, -2, -5], "upper": [5, -2, 5], "max_evals": 200, "checkpoint": path}
     options["method"] = qg.QGradient(1.0, 0.5, 0.9)
     optimizer = qg.Optimizer(X0, **options)
     assert_allclose(optimizer.ask(), [asked], rtol=1e-12)
     optimizer.tell([fun(asked)])
-    # JAX 0.10.2 wrote the file, and another version rounds the later float32 draws differently.
-    rtol = 1e-9 if jax.__version__ == "0.10.2" else 1e-3
-    assert_allclose(qg.minimize(fun, X0, host=True, **options).x, best, rtol=rtol)
+    result = qg.minimize(fun, X0, host=True, **options)
+    assert (result.nit, result.nfev, result.x[1]) == (49, 1 + 49 * 4, -2)
+    assert result.fun < saved["best_fun"]
+
+
+@pytest.mark.parametrize(
+    ("name", "batch"), [("v4-evolving", None), ("v4-batch", 32), ("v5-evolving", None)]
+)
+def test_a_saved_auto_keeps_its_inner_state(name, batch, tmp_path):
+    path, saved = sample(f"{name}-asked", tmp_path)
+    options = AUTO | {"checkpoint": path, "batch": batch}
+    optimizer = qg.Optimizer(X0, max_evals=10_000, **options)
+    assert_whole(optimizer.result, saved)
+    assert_array_equal(optimizer.ask(), np.loadtxt(DATA / f"checkpoint-{name}-asked-points.txt"))
+    for _ in range(3):
+        optimizer.tell([fun(x) for x in optimizer.ask()])
+    with np.load(path) as later:
+        *_, ledger = (key.removesuffix("spent") for key in saved if key.endswith("ledger.spent"))
+        before, after = (
+            file[f"{ledger}spent"] + file[f"{ledger}charged"].sum(axis=-1)
+            for file in (saved, later)
+        )
+        assert after.sum() >= before.sum() > 200  # A fresh start would have cleared the books.
+        if batch is None:  # Each member of the population still has its own value.
+            evolution = "state/.state.phases[4]"
+            rows, places, values = (
+                later[f"{evolution}.{field}"][0] for field in ("points.rows", "places", "values")
+            )
+            assert np.isfinite(values[:50]).all()
+            assert_array_equal([fun(x) for x in rows[places[:50]]], values[:50])
+    budget = saved["nfev"].max() + 300
+    runs = qg.minimize(fun, X0, host=batch is not None, max_evals=budget, **options).runs
+    assert_array_equal(runs.nfev, budget)
+    assert_allclose(runs.fun, [fun(x) for x in runs.x], rtol=1e-12)
 
 
 def test_what_a_release_pickled_still_opens():

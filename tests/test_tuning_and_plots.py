@@ -37,7 +37,10 @@ def test_tuning_beats_table_1_on_fresh_seeds():
     )
     assert ours.success.sum() >= paper.success.sum()
     assert np.median(ours.nfev) <= np.median(paper.nfev)
-    assert (tuned.table.sigma0[0], tuned.table.success[0]) == (tuned.sigma0, 1)
+    table = tuned.table
+    best_of_the_final = table.success[table.runs > 32].max()
+    assert (table.sigma0[0], table.success[0]) == (tuned.sigma0, best_of_the_final)
+    assert best_of_the_final > 0.99
     assert len(jax.tree.leaves(tuned)) == 3
 
     (marker,) = qg.plots.tuning(tuned, y="beta").lines

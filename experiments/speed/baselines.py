@@ -1,6 +1,7 @@
 """The paper's two-sided method as one would first write it, in JAX and in NumPy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,12 +11,14 @@ from jax.sharding import Mesh, PartitionSpec
 
 
 def textbook_jax(
-    fun: Callable, parameters: tuple[float, float, float], iterations: int
+    fun: Callable, parameters: tuple[float, float, float], sharded: bool = True
 ) -> Callable:
-    """`vmap` of `while_loop`, dense probes, a draw an iteration; but sharded over all devices."""
+    """`(starts, iterations) -> best values`: `vmap` of `while_loop`, dense probes, and a draw an
+    iteration. If `sharded`, it has all the devices.
+    """
     sigma0, alpha0, beta = parameters
 
-    def run(key: jax.Array, x: jax.Array) -> jax.Array:
+    def run(iterations: jax.Array, key: jax.Array, x: jax.Array) -> jax.Array:
         def iterate(carry: Any) -> Any:
             k, key, x, best = carry
             key, draw = jax.random.split(key)
@@ -23,15 +26,21 @@ def textbook_jax(
             rises = jax.vmap(fun)(x + jnp.diag(h)) - jax.vmap(fun)(x - jnp.diag(h))
             spans = (x + h) - (x - h)
             slopes = jnp.where(spans == 0, 0, rises / spans)
-            x = x - alpha0 * beta**k * slopes / jnp.maximum(jnp.linalg.norm(slopes), 1e-300)
+            length = jnp.maximum(jnp.linalg.norm(slopes), jnp.finfo(x.dtype).tiny)
+            x = x - alpha0 * beta**k * slopes / length
             return k + 1, key, x, jnp.minimum(best, fun(x))
 
         return jax.lax.while_loop(
             lambda carry: carry[0] < iterations, iterate, (0, key, x, fun(x))
         )[3]
 
-    batch = jax.jit(over_devices(jax.vmap(run)))
-    return lambda starts: batch(jax.random.split(jax.random.key(0), len(starts)), starts)
+    @jax.jit
+    def search(starts: jax.Array, iterations: jax.Array) -> jax.Array:
+        batched = jax.vmap(partial(run, iterations))
+        keys = jax.random.split(jax.random.key(0), len(starts))
+        return (over_devices(batched) if sharded else batched)(keys, starts)
+
+    return search
 
 
 def over_devices(batched: Callable) -> Callable:

@@ -89,7 +89,9 @@ def measure(repeats: int) -> None:
     times = side_by_side(
         {
             "qgrad_jax": partial(study.ours, _pendulum, *work, study.STARTS),
-            "textbook JAX": partial(baselines.textbook_jax(_pendulum, *work), study.STARTS),
+            "textbook JAX": partial(
+                baselines.textbook_jax(_pendulum, work[0]), study.STARTS, work[1]
+            ),
         },
         repeats,
     )

@@ -13,18 +13,9 @@ import numpy as np
 
 import qgrad_jax as qg
 from experiments.common import show, side_by_side
-from experiments.paper import CASES, VARIABLES
+from experiments.paper import CASES, MEDIAN_ITERATIONS, VARIABLES
 from experiments.speed import baselines, numba_loops
 
-# What a median run takes to reach its target, or the whole budget.
-ITERATIONS = {
-    "ellipsoidal": 173,
-    "schwefel": 6_285,
-    "rosenbrock": 24_390,
-    "ackley": 333,
-    "rastrigin": 15_136,
-    "rotated_rastrigin": 9_747,
-}
 STARTS = np.random.default_rng(0).uniform(-10, -5, (50, VARIABLES))
 
 
@@ -40,13 +31,13 @@ def ours(
 
 
 def _contenders(name: str, pool: ProcessPoolExecutor) -> dict[str, Callable[[], Any]]:
-    fun, parameters, iterations = CASES[name].fun, CASES[name].parameters, ITERATIONS[name]
+    (fun, parameters, _), iterations = CASES[name], MEDIAN_ITERATIONS[name]
     in_numpy = partial(baselines.numpy_search, name, parameters, iterations)
     return {
         "qgrad_jax": partial(ours, fun, parameters, iterations, STARTS),
         "Numba": partial(numba_loops.search(name, False), STARTS, *parameters, iterations),
         "Numba by hand": partial(numba_loops.search(name, True), STARTS, *parameters, iterations),
-        "textbook JAX": partial(baselines.textbook_jax(fun, parameters, iterations), STARTS),
+        "textbook JAX": partial(baselines.textbook_jax(fun, parameters), STARTS, iterations),
         "NumPy": lambda: list(pool.map(in_numpy, np.array_split(STARTS, os.cpu_count()))),
     }
 

@@ -15,7 +15,7 @@ from qgrad_jax._arrays.checks import is_array, is_staging, is_traced, leaves_of
 from qgrad_jax._arrays.guards import Guards
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
-from qgrad_jax._arrays.types import Devices, FilePath, Objective
+from qgrad_jax._arrays.types import FilePath, Objective
 from qgrad_jax._compiled_loop import fit as compiled_fit
 from qgrad_jax._compiled_loop.batch import Batch, compiled_limits, placement_for
 from qgrad_jax._compiled_loop.engine import CompiledEngine
@@ -24,9 +24,11 @@ from qgrad_jax._host_loop import fit as host_fit
 from qgrad_jax._host_loop.engine import EveryIteration, HostEngine
 from qgrad_jax._host_loop.exchange import Exchange, host_limits
 from qgrad_jax._host_loop.workers import Workers
+from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.history import history_size
+from qgrad_jax._runs.placement import Hardware
 from qgrad_jax._runs.result import Result, result_of
 from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision import progress_bar
@@ -88,12 +90,29 @@ def on_the_host(
 
 
 def compiled(
-    search: Search, objective: UserObjective, oversight: Oversight, devices: Devices | None
+    search: Search, objective: UserObjective, oversight: Oversight, hardware: Hardware
 ) -> Result:
     # A checkpoint is checked against the objective as it is now, globals included.
-    problem, fresh = search.problem, oversight.checkpoint is not None
-    program, data = objective.traced(problem.layout, fresh)
-    traced = _is_traced(search, objective) or is_traced(data)
+    fresh = oversight.checkpoint is not None
+    trace = partial(objective.traced, search.problem.layout, fresh)
+    program, data = trace()
+    hardware, traced = hardware.following(data), _is_traced(search, objective) or is_traced(data)
+    with hardware.in_use():
+        result = _searched(search, objective, oversight, hardware, program, data, traced)
+        if objective.fitting:
+            result = compiled_fit.with_fit(result, search.problem, *trace(in_full=True))
+        return result if traced else _on_device(result, hardware)
+
+
+def _searched(
+    search: Search,
+    objective: UserObjective,
+    oversight: Oversight,
+    hardware: Hardware,
+    program: Program,
+    data: Data,
+    traced: bool,
+) -> Result:
     search, limits = search.in_form(program.form), compiled_limits(search, program)
     _refuse_if(
         traced,
@@ -107,7 +126,7 @@ def compiled(
         program,
         data,
         search,
-        placement_for(program, devices, search, traced),
+        placement_for(program, hardware, search, traced),
         history=history_size(search, None if saved is None else saved.outcome.history),
         debug_nans=debug_nans,
         traced=traced,
@@ -115,29 +134,27 @@ def compiled(
     if traced:
         outcome = run_whole(batch, limits)
         result = result_of(search, limits.max_evals, outcome, Status.RUNNING)
-        result = batch.with_aux(result, outcome)
-    else:
-        on_nan = partial(_raise_at_nan, objective.called, objective.args, problem.layout)
-        engine = CompiledEngine(batch, limits, saved, on_nan if debug_nans else None)
-        result = oversight.run(engine, search, limits, file, resumed=saved is not None)
-    if objective.fitting:
-        in_full = objective.traced(problem.layout, fresh, in_full=True)
-        result = compiled_fit.with_fit(result, problem, *in_full)
-    return result if traced else _on_device(result)
+        return batch.with_aux(result, outcome)
+    on_nan = partial(_raise_at_nan, objective.called, objective.args, search.problem.layout)
+    engine = CompiledEngine(batch, limits, saved, on_nan if debug_nans else None)
+    return oversight.run(engine, search, limits, file, resumed=saved is not None)
 
 
 def _is_traced(search: Search, objective: UserObjective) -> bool:
     return is_staging() or search.is_traced or is_traced(leaves_of(objective.args))
 
 
-def _on_device(result: Result) -> Result:
+def _on_device(result: Result, hardware: Hardware) -> Result:
+    """As anywhere in JAX, it is committed to the device to which its inputs were."""
+
     def fits(leaf: Any) -> bool:  # An aux may hold text, and constants that JAX would narrow.
         numeric = is_array(leaf) and hasattr(leaf, "dtype")
         return numeric and jax.dtypes.canonicalize_dtype(leaf.dtype, True) == leaf.dtype
 
     parts = Partition.of(result, fits)
     arrays, others = parts.split(result)
-    return parts.join(jax.device_put(arrays), others)
+    committed = len(hardware.held) == 1 and hardware.option is None
+    return parts.join(jax.device_put(arrays, hardware.held[0] if committed else None), others)
 
 
 def _raise_at_nan(fun: Objective, args: tuple[Any, ...], layout: Layout, x: np.ndarray) -> None:

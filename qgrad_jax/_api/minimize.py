@@ -10,7 +10,7 @@ from typing import Any
 from qgrad_jax._api import loops
 from qgrad_jax._api.keywords import with_keyword_advice
 from qgrad_jax._api.objective import UserObjective
-from qgrad_jax._arrays.checks import as_args, is_scalar, require
+from qgrad_jax._arrays.checks import as_args, is_scalar, leaves_of, require
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
     Args,
@@ -29,6 +29,7 @@ from qgrad_jax._methods.protocol import Method
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.placement import Hardware
 from qgrad_jax._runs.result import Result
 
 _ONE_VARIABLE = (
@@ -125,7 +126,8 @@ def minimize(
         history: `True` for a `History` of 256 samples, or the number of samples.
         checkpoint: A file to save to, and to resume from if it exists. Resuming evaluates each
             run's best point once more, to check that the objective is the same.
-        devices: A list of devices, or a count, to spread the runs over. By default all of them;
+        devices: A list of devices, or a count, to spread the runs over. By default, those to
+            which `x0` or other inputs are committed, else that of `jax.default_device`, else all;
             but under a trace or `jax.set_mesh`, no sharding.
 
     Returns:
@@ -142,7 +144,10 @@ def minimize(
     _check_long_run_options(fun, max_time, callback, executor, eval_timeout)
     if isinstance(executor, ProcessPoolExecutor):
         executor.submit(int)  # A forking pool must start before JAX's threads do.
-    with unguarded() as guards:
+    hardware = Hardware(None)
+    if not host:
+        hardware = Hardware(devices).following(x0, starts, leaves_of(args), lower, upper, key)
+    with unguarded() as guards, hardware.in_use():
         problem = Problem.of(
             x0,
             init=init,
@@ -177,7 +182,7 @@ def minimize(
                 return loops.on_the_host(
                     search, objective, oversight, vectorized, executor, eval_timeout
                 )
-            return loops.compiled(search, objective, oversight, devices)
+            return loops.compiled(search, objective, oversight, hardware)
         except (IndexError, TypeError, ValueError) as error:
             one_variable = x0 is init is starts is None and is_scalar(lower) and is_scalar(upper)
             if one_variable and _WANTED_A_VECTOR.search(str(error)):

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from qgrad_jax._api.keywords import with_keyword_advice
 from qgrad_jax._arrays import draws
-from qgrad_jax._arrays.checks import as_args, count
+from qgrad_jax._arrays.checks import as_args, count, leaves_of
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
     Args,
@@ -28,6 +28,7 @@ from qgrad_jax._probing.tracing import trace
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.scales import region_for
 from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.placement import Hardware
 from qgrad_jax._supervision import progress_bar
 
 _ELITE_SHARE = 1 / 6
@@ -135,11 +136,13 @@ def tune(
         stand_in = QGradient(1.0, 1.0, 0.5, two_sided)
         return Search.of(problem, stand_in, max_evals=max_evals, target=target)
 
-    search = search_for(0)
-    first = search.problem
-    program, data = trace(fun, first.layout, as_args(args))
-    limits = compiled_limits(search, program)
-    placement = placement_for(program, devices, search, traced=False)
+    hardware = Hardware(devices).following(x0, leaves_of(as_args(args)), lower, upper, key)
+    with hardware.in_use():
+        search = search_for(0)
+        program, data = trace(fun, search.problem.layout, as_args(args))
+    first, limits = search.problem, compiled_limits(search, program)
+    hardware = hardware.following(data)
+    placement = placement_for(program, hardware, search, traced=False)
     iterations = max(2.0, int(limits.max_evals) / (search.traits.fixed_cost or 1))
 
     def try_out(points: np.ndarray, stages: range, budget: float) -> TuningTable:
@@ -165,12 +168,15 @@ def tune(
     region = region_for(np.asarray(first.starts[0]), first.box, first.layout, program.value_eps)
     points = _first_points(generator, candidates, np.asarray(region.width), iterations)
     tried, tables, budget = [], [], np.inf
-    with tqdm(
-        total=rounds + _FINAL_BATCHES,
-        desc="tuning",
-        disable=not progress_bar.is_wanted(progress),
-        delay=progress_bar.delay(progress),
-    ) as bar:
+    with (
+        hardware.in_use(),
+        tqdm(
+            total=rounds + _FINAL_BATCHES,
+            desc="tuning",
+            disable=not progress_bar.is_wanted(progress),
+            delay=progress_bar.delay(progress),
+        ) as bar,
+    ):
         for stage in range(rounds):
             tried.append(points)
             tables.append(try_out(points, range(stage, stage + 1), budget))

@@ -4,12 +4,14 @@ Each function goes by the type of its first argument. NumPy takes only the branc
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._arrays.types import Array
 
 T = TypeVar("T")
@@ -42,11 +44,37 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return jax.lax.cond(condition, if_true, if_false)
 
 
-def switch(index: Any, branch: Callable[[int], T], count: int) -> T:
-    """`branch(index)`, which gets the index as a Python int."""
+def when(condition: Any, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if the condition holds. A CPU gets a loop of one turn or none, which works in
+    place, where a branch would copy every array that it leaves alone.
+    """
+    if isinstance(condition, _CONCRETE) or not on_cpu():
+        return cond(condition, lambda: update(state), lambda: state)
+    return jax.lax.while_loop(
+        lambda carry: carry[0], lambda carry: (np.False_, update(carry[1])), (condition, state)
+    )[1]
+
+
+def acting_on_one(
+    index: Any, action: Callable[[int, Any], tuple[Any, T]], states: tuple[Any, ...], like: T
+) -> tuple[tuple[Any, ...], T]:
+    """`action(index, states[index])` gives a new state, and an output of the type of `like`."""
+
+    def branch(each: int) -> tuple[tuple[Any, ...], T]:
+        own, output = action(each, states[each])
+        return (*states[:each], own, *states[each + 1 :]), output
+
+    def turn(each: int, carry: tuple[Any, T]) -> tuple[Any, T]:
+        return action(each, carry[0])
+
     if isinstance(index, _CONCRETE):
         return branch(int(index))
-    return jax.lax.switch(index, [lambda each=each: branch(each) for each in range(count)])
+    if len(states) == 1 or not on_cpu():
+        return jax.lax.switch(index, [partial(branch, each) for each in range(len(states))])
+    later, output = list(states), like
+    for each, own in enumerate(states):
+        later[each], output = when(index == each, partial(turn, each), (own, output))
+    return tuple(later), output
 
 
 def fori_loop(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
@@ -114,4 +142,4 @@ def where_needed(needed: Array, function: Callable[[T, Any], T], stack: T, extra
         return jax.lax.cond(row[0], function, lambda own, _: own, *row[1:])
 
     rows = needed, stack, extras  # Vectorized, every row would take every branch.
-    return jax.lax.map(one, rows) if jax.default_backend() == "cpu" else jax.vmap(one)(rows)
+    return jax.lax.map(one, rows) if on_cpu() else jax.vmap(one)(rows)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 
 def is_traced(*trees: Any) -> bool:
@@ -24,14 +25,12 @@ def leaves_of(args: tuple[Any, ...]) -> list[Any]:
         return [object() if isinstance(arg, dict | list | tuple) else arg for arg in args]
 
 
-@jax.jit
-def _constant() -> int:
-    return 0
-
-
 def is_staging() -> bool:
-    """Whether an enclosing `jit` or `scan` records even operations on concrete values."""
-    return is_traced(_constant())
+    """Whether an enclosing `jit` or `scan` records even operations on concrete values.
+
+    Naming a number is an operation that needs no device, and so starts no backend.
+    """
+    return is_traced(checkpoint_name(0, "is_staging"))
 
 
 def namespace(*trees: Any) -> ModuleType:

@@ -74,8 +74,9 @@ def covariance_of(
     normals = (equalities / lengths[:, None]).T
     normals = normals / _lengths(normals)[:, None]
     held = xp.diag((~estimated).astype(slopes.dtype))
-    triangle = xp.linalg.qr((slopes / lengths[:, None]).T, mode="r")
-    _, singular, axes = xp.linalg.svd(xp.concatenate([triangle, normals, held]), False)
+    # A GPU takes a batch of SVDs one at a time unless they have at most 32 rows.
+    stacked = xp.concatenate([(slopes / lengths[:, None]).T, normals, held])
+    _, singular, axes = xp.linalg.svd(xp.linalg.qr(stacked, mode="r"))
     seen = singular > noise * singular[0]
     root = axes.T * xp.where(seen, 1 / singular, 0)[None]
     rank = seen.sum() - (~estimated).sum()

@@ -60,7 +60,7 @@ def estimate(
         lift = jnp.where(step == 0, first_lift, lift)
         floor = _floor(program, x, typical_size, lift, two_sided)
         offsets = at_least(sigma * draws.normals(key, step, len(x)).astype(x.dtype), floor)
-        sampling = draws.fold_in(key, step)
+        sampling = draws.fold_in(draws.fold_in(key, step), draws.FOR_THE_METHOD)
         slopes, values = _along_axes(program, x, value, offsets, sampling, data, estimator)
         informed = jnp.isfinite(value) | jnp.isfinite(values).any()
     else:

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,43 @@ import jax
 
 from qgrad_jax._api.figures import pyplot
 
+_KINDS = ("cpu", "gpu", "tpu")
 
-def use_every_core() -> None:
-    """Turn on float64 and ask for one CPU device a core, unless the user has chosen otherwise."""
-    jax.config.update("jax_enable_x64", True)
+
+def hardware_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    device = click.option(
+        "--device",
+        metavar="KIND[:N]",
+        help="Where compiled searches run: cpu, gpu or tpu, or one of those such as gpu:1. By "
+        "default, on all of JAX's default devices.",
+    )
+    single = click.option("--float32", is_flag=True, help="Compile in float32, not in float64.")
+    return device(single(command))
+
+
+def use_hardware(device: str | None, float32: bool) -> None:
+    jax.config.update("jax_enable_x64", not float32)
+    _use_every_core()
+    if device is None:
+        return
+    kind, colon, index = device.lower().partition(":")
+    if kind not in _KINDS or (colon and not index.isdecimal()):
+        raise click.ClickException(f"--device must be like cpu, gpu or gpu:1, but got {device!r}.")
+    if kind == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    try:
+        devices = jax.local_devices(backend=kind)
+        if colon:
+            jax.config.update("jax_default_device", devices[int(index)])
+    except (RuntimeError, IndexError):
+        found = ", ".join(f"{own.platform}:{i}" for i, own in enumerate(jax.local_devices()))
+        raise click.ClickException(
+            f"JAX has no device {device}. It has {found}. For a GPU, install the cuda extra."
+        ) from None
+
+
+def _use_every_core() -> None:
+    """Ask for one CPU device a core, unless the user has chosen otherwise."""
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
         "XLA_FLAGS", ""
     )

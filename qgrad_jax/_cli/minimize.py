@@ -87,12 +87,15 @@ def _vector(name: str, description: str) -> Any:
     metavar="[FILE]",
     help="Print the result as JSON, or save it in FILE.",
 )
+@environment.hardware_options
 @compilation_cache.option
 def minimize_command(
     function: str | None,
     plot: Path | None,
     json_path: Path | None,
     host: bool | None,
+    device: str | None,
+    float32: bool,
     cache: bool,
     **options: Any,
 ) -> int:
@@ -107,7 +110,7 @@ def minimize_command(
         if json_path in (None, Path("-")):
             raise click.ClickException("Name the function to minimize: file.py:function.")
         function, json_path = str(json_path), Path("-")  # `--json` took the name for its file.
-    environment.use_every_core()
+    environment.use_hardware(device, float32)
     compilation_cache.configure(cache)
     if plot is not None:
         _prepare_plot(plot)

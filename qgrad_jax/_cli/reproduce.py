@@ -47,12 +47,23 @@ def _names(context: click.Context, option: click.Parameter, given: tuple[str, ..
     type=click.Path(file_okay=False, path_type=Path),
     help="Draw convergence curves and the paper's Figure 1 in this folder.",
 )
+@environment.hardware_options
 @compilation_cache.option
 def reproduce_command(
-    names: list[str], runs: int, seed: int, json_path: Path | None, folder: Path | None, cache: bool
+    names: list[str],
+    runs: int,
+    seed: int,
+    json_path: Path | None,
+    folder: Path | None,
+    device: str | None,
+    float32: bool,
+    cache: bool,
 ) -> None:
-    """Run the paper's study, and print its Tables 2 and 3 with our rows added."""
-    environment.use_every_core()
+    """Run the paper's study, and print its Tables 2 and 3 with our rows added.
+
+    Most of its targets are out of reach in float32.
+    """
+    environment.use_hardware(device, float32)
     compilation_cache.configure(cache)
     if json_path is not None:
         environment.prepare_folder(json_path.parent)

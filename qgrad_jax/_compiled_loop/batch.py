@@ -11,13 +11,14 @@ from qgrad_jax._arrays.types import Array
 from qgrad_jax._compiled_loop.compiler import Kernels
 from qgrad_jax._compiled_loop.functions import Functions, fits_numpy, inside, start, start_in_numpy
 from qgrad_jax._compiled_loop.sizes import sizes_for
+from qgrad_jax._compiled_loop.turns import evaluating_in_turns
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.memory import require_memory
 from qgrad_jax._problem.scales import Box
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.outcome import Outcome
-from qgrad_jax._runs.placement import Placement
+from qgrad_jax._runs.placement import Hardware, Placement
 from qgrad_jax._runs.result import Result, with_array_aux
 from qgrad_jax._runs.run import Run, Setup, setup_for
 
@@ -30,15 +31,15 @@ def compiled_limits(search: Search, program: Program) -> Limits:
     return search.limits(program.dtype, jax.dtypes.canonicalize_dtype(int))
 
 
-def placement_for(program: Program, devices: Any, search: Search, traced: bool) -> Placement:
+def placement_for(program: Program, hardware: Hardware, search: Search, traced: bool) -> Placement:
     """JAX keeps side effects in order only on one device."""
     runs, width = search.problem.runs, search.traits.most_paid
     if runs == 1 and width is not None and not program.calls_back:
-        devices = Placement.of(devices, width, traced).devices
+        devices = Placement.of(hardware, width, traced).devices
         return Placement(devices, by_point=len(devices) > 1)
     if not program.has_ordered_effects:
-        return Placement.of(devices, runs, traced)
-    if devices is not None and Placement.of(devices, runs, traced).count > 1:
+        return Placement.of(hardware, runs, traced)
+    if hardware.option is not None and Placement.of(hardware, runs, traced).count > 1:
         raise ValueError(
             "The objective has a callback with ordered=True, which JAX runs on one device only. "
             "Leave out devices, or pass ordered=False."
@@ -80,15 +81,17 @@ class Batch:
             _COPIES_OF_A_POOL * run_bytes + program.footprint * program.dtype.itemsize,
             "One run and one evaluation of the objective",
             "Use fewer variables, a shorter history or smaller arrays in the objective.",
+            on_device=True,
         )
         require_memory(
             2 * problem.runs * self._objective.aux_bytes,
             f"The aux of {problem.runs:,} runs",
             "Return less from the objective, or use fewer runs.",
+            on_device=True,
         )
         padded = not (traced or program.calls_back or placement.spans_processes)
         each = -(-problem.runs // placement.count)
-        sizes = sizes_for(program, traits, each, run_bytes, data, padded)
+        sizes = sizes_for(program, traits, each, run_bytes, data, padded, traced)
         vectorizes = structured or sizes.lanes.width > 1 or (costly and traits.light)
         kernels = Kernels.LONG if vectorizes else Kernels.SMALL
         kernels = Kernels.ACROSS_LANES if sizes.lanes.last else kernels
@@ -101,7 +104,8 @@ class Batch:
         """The loop carries no aux: it comes from one more evaluation of each run's best point."""
         program, arrays = self._objective, []
         if any(program.aux.partition.chosen):
-            arrays = program.run("aux", _aux_at, outcome.best_x, self.search.problem.box, self.data)
+            aux_at = partial(evaluating_in_turns, _aux_at, len(outcome.best_x) * program.footprint)
+            arrays = program.run("aux", aux_at, outcome.best_x, self.search.problem.box, self.data)
         if not is_traced(outcome, arrays):
             arrays = jax.device_get(arrays)
         return with_array_aux(result, arrays, program.aux.around)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from qgrad_jax._arrays.checks import is_staging
-from qgrad_jax._probing.chunks import on_cpu
+from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._runs.placement import Placement
 
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
@@ -51,14 +51,16 @@ def jit(
     function: Callable[[Any, Any], Any], placement: Placement, kernels: Kernels
 ) -> Callable[[Any, Any], Any]:
     """`placement.shard(function)`, compiled. Only an outermost `jit` may have options."""
-    sharded, tuned = placement.shard(function), on_cpu()
+    sharded = placement.shard(function)
     plain = jax.jit(sharded)
     # Left to itself, XLA replicates an empty result, and a call with that would compile anew.
     fixed: dict[str, Any] = {"out_shardings": placement.by_run} if placement.devices else {}
-    outermost = cache(
-        lambda: jax.jit(sharded, compiler_options=_options(kernels) if tuned else None, **fixed)
-    )
-    return lambda *inputs: (plain if is_staging() else outermost())(*inputs)
+
+    @cache
+    def outermost(tuned: bool) -> Callable[[Any, Any], Any]:
+        return jax.jit(sharded, compiler_options=_options(kernels) if tuned else None, **fixed)
+
+    return lambda *inputs: (plain if is_staging() else outermost(on_cpu()))(*inputs)
 
 
 @cache

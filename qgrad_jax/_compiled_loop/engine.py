@@ -7,6 +7,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._compiled_loop.batch import Batch
 from qgrad_jax._compiled_loop.functions import fits_numpy, with_spare_places
 from qgrad_jax._compiled_loop.pacing import Pace, next_stride
@@ -19,7 +20,7 @@ from qgrad_jax._runs.snapshot import Snapshot, best_evaluations, restored, saved
 from qgrad_jax._runs.status import Status
 
 _MOST_STARTS_IN_NUMPY, _MOST_BRANCHING_STARTS_IN_NUMPY = 16, 1024
-"""NumPy saves a compilation, but takes each run in turn; as the loop does, if they branch."""
+"""NumPy saves a compilation, but takes each run in turn; as a CPU does, if they branch."""
 
 
 class CompiledEngine:
@@ -135,8 +136,8 @@ class CompiledEngine:
             evaluations = fetch(functions.evaluate(put(points, by_run=True), box, self._data))
         by_place = method, points, evaluations, indices, used
         shared = problem.box, problem.key, self._budget
-        branches = batch.search.traits.branches
-        most = _MOST_BRANCHING_STARTS_IN_NUMPY if branches else _MOST_STARTS_IN_NUMPY
+        in_turn = batch.search.traits.branches and on_cpu()
+        most = _MOST_BRANCHING_STARTS_IN_NUMPY if in_turn else _MOST_STARTS_IN_NUMPY
         if problem.runs <= most and fits_numpy(functions.setup):
             pool = functions.start_in_numpy(by_place, shared)
         else:

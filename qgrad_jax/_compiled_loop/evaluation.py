@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._compiled_loop.packing import Slots, packed, packed_under_vmap
 from qgrad_jax._methods.request import Probes, Request
-from qgrad_jax._probing.chunks import on_cpu
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._runs.placement import AXIS
+
+_WORK_WORTH_PACKING = 2**11
+"""In additions. Packing takes several kernels and waits, so for less all slots are evaluated."""
 
 
 def is_structured(program: Program, request: Request, data: Data) -> bool:
@@ -22,6 +25,8 @@ def evaluate(
     program: Program, request: Request, due: Any, data: Data, leading: tuple[int, ...]
 ) -> jax.Array:
     """A row for each slot. Those outside the mask `due` hold anything. See `Traits.leading`."""
+    if not on_cpu() and program.is_plain and program.work < _WORK_WORTH_PACKING:
+        due = None
     if (
         due is None
         or is_structured(program, request, data)

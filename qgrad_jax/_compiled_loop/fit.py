@@ -12,6 +12,7 @@ from qgrad_jax._arrays.parts import sketch
 from qgrad_jax._calculus import covariance
 from qgrad_jax._calculus.limit import NOT_DIFFERENTIABLE
 from qgrad_jax._compiled_loop.functions import inside
+from qgrad_jax._compiled_loop.turns import evaluating_in_turns
 from qgrad_jax._probing.program import Data, Program, moved
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.scales import Box, estimated_variables, region_for
@@ -22,7 +23,9 @@ def with_fit(result: Result, problem: Problem, program: Program, data: Data) -> 
     """The aux of `program` is the flat residuals, the equalities, and the residuals as given."""
     shared = program.reusable(along_axes=False, data=data, traced=True)
     x = problem.layout.flatten(result.x, program.dtype)
-    arrays, matrix = shared.run("fit", _fit, x, problem.starts[0], problem.box, data)
+    jacobian = len(x) * min(program.footprint, covariance.rows_kept(len(x)))
+    fit = partial(evaluating_in_turns, _fit, max(program.footprint, jacobian))
+    arrays, matrix = shared.run("fit", fit, x, problem.starts[0], problem.box, data)
     return replace(result, residuals=program.aux.around(arrays)[2], covariance=matrix)
 
 

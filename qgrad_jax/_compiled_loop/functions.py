@@ -48,7 +48,7 @@ class Functions(NamedTuple):
 
     def places(self, group: Any, count: int) -> tuple[Array, Array]:
         """Which of `count` runs is in each place of a group's pools, and if the place is in use."""
-        xp, (_, share, capacity, _) = namespace(group), self.sizes
+        xp, share, capacity = namespace(group), self.sizes.share, self.sizes.capacity
         places = np.arange(self.placement.count * capacity, dtype=np.int32)
         device, place = np.divmod(places, capacity)
         indices = group * self.group_size + device * share + np.minimum(place, share - 1)

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qgrad_jax._arrays.backends import select
+from qgrad_jax._arrays.backends import select, when
 from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.table import flushed
 from qgrad_jax._arrays.vectors import stored
 from qgrad_jax._compiled_loop.evaluation import evaluate, evaluate_across_devices, is_structured
 from qgrad_jax._methods.protocol import MethodState, Step
@@ -26,7 +27,8 @@ _LONGEST_COUNTED_BY_PAIRS = 32
 class Iteration(NamedTuple):
     run: Run
     complete: Any
-    """False if the budget cut its request short. The method then still waits for that."""
+    """False if the budget cut its request short, or a probe needs a repair that the program does
+    not make. The method then still waits for that request."""
     lowest: jax.Array
     """Among the values of its last request."""
 
@@ -34,19 +36,21 @@ class Iteration(NamedTuple):
 def iterate(
     program: Program, run: Run, noise: Noise, data: Data, budget: Any = None, active: Any = True
 ) -> Iteration:
-    """`budget` is `max_evals`. If the run is not `active`, the result is to be thrown away."""
+    """`budget` is `max_evals`. A run that is not `active` stays as it is."""
     step = run.method._step(run.state, run.region, noise)
-    request = next(step)
+    request, later, complete = next(step), run, active
     if run.setup.traits.fixed_cost is None:
-        run, answer, complete = _exchange(program, run, request, data, budget, active)
-        state = jax.lax.cond(complete, lambda: _finished(step, answer), lambda: run.state)
+        later, answer, whole = _exchange(program, run, request, data, budget, active)
+        later, complete = select(active, later, run), active & whole
+        state = when(complete, partial(_finished, run, noise, answer), run.state)
+        later = later._replace(state=flushed(state))
     else:
         while isinstance(request, Request):
-            run, answer, complete = _exchange(program, run, request, data, None, active)
-            request = _resumed(step, answer)
-        state = request
-    outcome = run.outcome._replace(nit=run.outcome.nit + complete)
-    return Iteration(run._replace(outcome=outcome, state=state), complete, answer.values.min())
+            later, answer, whole = _exchange(program, later, request, data, None, active)
+            request, complete = _resumed(step, answer), complete & whole
+        later = select(complete, later._replace(state=request), run)
+    outcome = later.outcome._replace(nit=later.outcome.nit + complete)
+    return Iteration(later._replace(outcome=outcome), complete, answer.values.min())
 
 
 def _resumed(step: Step[Any], answer: Answer) -> Any:
@@ -57,7 +61,10 @@ def _resumed(step: Step[Any], answer: Answer) -> Any:
         return end.value
 
 
-def _finished(step: Step[Any], answer: Answer) -> MethodState:
+def _finished(run: Run, noise: Noise, answer: Answer, state: MethodState) -> MethodState:
+    """The step is begun anew, so that it can update this `state` in place."""
+    step = run.method._step(state, run.region, noise)
+    next(step)
     state = _resumed(step, answer)
     assert not isinstance(state, Request), "without a fixed cost, an iteration is one request"
     return state
@@ -80,7 +87,8 @@ def _exchange(
         hashes = known_points.hashes_of(request)
         recalled = known.recall(hashes, due, leading=request.point_count)
         due = recalled.due
-    cost, complete = request.size if due is None else due.sum(dtype=outcome.nfev.dtype), True
+    cost = request.size if due is None else due.sum(dtype=outcome.nfev.dtype)
+    complete: Any = True
     if budget is not None:
         affordable = run.paid + budget - outcome.nfev
         complete, cost = cost <= affordable, jnp.minimum(cost, affordable)
@@ -92,6 +100,8 @@ def _exchange(
     else:
         needed = None if due is None else due & active
         evaluations = evaluate(program, request, needed, data, run.setup.traits.leading)
+    if request.probes is not None and not program.repairs:
+        complete &= ~jnp.isnan(evaluations).any()
     if run.nan_at is not None:
         is_nan = jnp.isnan(evaluations).any(axis=1) & (True if due is None else due)
         point = request.at(jnp.argmax(is_nan)[None])[0]

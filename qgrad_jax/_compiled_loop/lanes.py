@@ -36,6 +36,9 @@ class Lanes(NamedTuple):
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tree) if self.last else tree
 
     def map(self, function: Callable[..., T], *inputs: Any) -> T:
+        if self.width == 1:  # Without `vmap`, a method pays only for the branch that it takes.
+            alone = function(*jax.tree.map(lambda leaf: leaf[0], inputs))
+            return jax.tree.map(lambda leaf: leaf[None], alone)
         if not self.last:
             return jax.vmap(function)(*inputs)
         one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), inputs)

@@ -3,14 +3,16 @@
 import math
 from typing import NamedTuple
 
+from qgrad_jax._arrays.devices import accelerator_share, on_cpu
 from qgrad_jax._arrays.sharding import has_mesh
 from qgrad_jax._compiled_loop.lanes import Lanes
 from qgrad_jax._methods.protocol import Traits
-from qgrad_jax._probing.chunks import even_split, on_cpu
+from qgrad_jax._probing.chunks import even_split
 from qgrad_jax._probing.program import Data, Program
 
 _CPU_POOL_BYTES = 2**26
-_ACCELERATOR_POOL_BYTES = 2**30
+_POOLS_IN_AN_ACCELERATOR, _TRACED_POOLS_IN_AN_ACCELERATOR = 8, 64
+"""Under `jit` a pool is part of the user's own program, and nothing is lost by smaller groups."""
 _CPU_VARIABLES_AT_ONCE = 640
 """Enough to fill vector units and hide dispatch, and so few that a straggler wastes little."""
 _FEWEST_LAST_LANES = 9
@@ -21,6 +23,8 @@ _MANY_TURNS = 4
 """With more turns than this, a last one that is half empty hardly matters."""
 _STEPS = (9, 13)
 """Times powers of 2, these lie just above the counts that people like, and about 1.4 apart."""
+_MOST_ROUNDED_COARSELY, _FINE_STEPS = 1024, 16
+"""More runs fill a device, so that spare lanes cost time. They get this many steps a doubling."""
 _HEADROOM, _MOST_SPARE = 2, 4
 """A new pool has room for this many times its runs, and an old one is reused up to this many."""
 
@@ -33,23 +37,33 @@ class Sizes(NamedTuple):
     capacity: int
     """The length of that device's pool. Its spare places hold runs that never start."""
     lanes: Lanes
+    problems: int = 1
+    """How many such searches the user's own `vmap` may vectorize."""
 
 
 def sizes_for(
-    program: Program, traits: Traits, runs: int, run_bytes: int, data: Data, padded: bool
+    program: Program,
+    traits: Traits,
+    runs: int,
+    run_bytes: int,
+    data: Data,
+    padded: bool,
+    traced: bool,
 ) -> Sizes:
     """For the `runs` of one device. Unless `padded`, the sizes fit exactly.
 
     Lanes can change the rounding, so they follow from the count alone. The capacity cannot, so it
     is that of an earlier compilation if one fits.
     """
-    room = max(1, (_CPU_POOL_BYTES if on_cpu() else _ACCELERATOR_POOL_BYTES) // run_bytes)
+    pools = _TRACED_POOLS_IN_AN_ACCELERATOR if traced else _POOLS_IN_AN_ACCELERATOR
+    room = max(1, (_CPU_POOL_BYTES if on_cpu() else accelerator_share(pools)) // run_bytes)
     groups, share = even_split(runs, room)
     most = _most_lanes(program, traits, data)
     rounded = min(_rounded_up(share), room)
     lanes = most if rounded > _MANY_TURNS * most else even_split(rounded, most)[1]
     if not padded:
-        return Sizes(groups, share, share, Lanes(min(lanes, share)))
+        problems = max(1, min(most, room) // runs)
+        return Sizes(groups, share, share, Lanes(min(lanes, share)), problems)
     if last := _go_last(lanes, program):
         lanes += -lanes % _LANES_IN_A_REGISTER
     laid_out = Lanes(lanes, last)
@@ -80,4 +94,6 @@ def _most_lanes(program: Program, traits: Traits, data: Data) -> int:
 def _rounded_up(count: int) -> int:
     if count == 1:
         return 1
+    if count > _MOST_ROUNDED_COARSELY:
+        return count + -count % (2 ** (count.bit_length() - 1) // _FINE_STEPS)
     return min(math.floor(step * 2.0 ** math.ceil(math.log2(count / step))) for step in _STEPS)

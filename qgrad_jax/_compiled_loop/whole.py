@@ -7,11 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._compiled_loop.batch import Batch
 from qgrad_jax._compiled_loop.functions import Functions
-from qgrad_jax._probing.chunks import on_cpu
-from qgrad_jax._probing.program import differentiated_as
+from qgrad_jax._compiled_loop.turns import in_turns
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._runs.outcome import Outcome
 
@@ -19,28 +17,12 @@ from qgrad_jax._runs.outcome import Outcome
 def run_whole(batch: Batch, limits: Limits) -> Outcome:
     """Every run to its end."""
     problem, functions = batch.search.problem, batch.functions
-    count, in_turn = problem.runs, batch.search.traits.branches and on_cpu()
 
     def build() -> Callable[..., Outcome]:
-        whole = jax.jit(partial(_whole, functions, count))
-        return jax.jit(differentiated_as(whole, _one_after_another(whole)) if in_turn else whole)
+        return jax.jit(in_turns(partial(_whole, functions, problem.runs), functions.sizes.problems))
 
-    whole = batch.program.compiled(("whole", functions.kind, count, in_turn), build)
+    whole = batch.program.compiled(("whole", functions.kind, problem.runs), build)
     return whole(batch.method, problem.starts, problem.box, problem.key, limits, batch.data)
-
-
-def _one_after_another(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under `vmap` on a CPU, every run would pay for every phase, and wait for the slowest run."""
-    mapped = jax.custom_batching.custom_vmap(function)
-
-    @mapped.def_vmap
-    def rule(size: int, batched: list[Any], *inputs: Any) -> tuple[Any, Any]:
-        parts = Partition.of(tuple(batched), bool)
-        varying, shared = parts.split(inputs)
-        outputs = jax.lax.map(lambda own: mapped(*parts.join(own, shared)), varying)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return mapped
 
 
 def _whole(

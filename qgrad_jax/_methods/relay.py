@@ -1,23 +1,21 @@
 """One search, in which phases follow one another as the schedule says."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, cond, select, switch
+from qgrad_jax._arrays.backends import acting_on_one, backend_of, select, when
 from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.table import with_tables_of
 from qgrad_jax._arrays.types import Array, Scalar
 from qgrad_jax._methods import launches
 from qgrad_jax._methods.phases.descent import is_blind, within_budget
-from qgrad_jax._methods.phases.phase import Launch, Phase, Report
+from qgrad_jax._methods.phases.phase import Launch, Report
 from qgrad_jax._methods.protocol import Start
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 from qgrad_jax._methods.schedule import PLANNER, SCAN, Ledger, Schedule
 from qgrad_jax._methods.timetable import Timetable
-
-T = TypeVar("T")
 
 _SAME_MINIMUM = 1e-3
 """In the scale of each variable."""
@@ -78,9 +76,7 @@ def opened(
 def advanced(state: PhasedState, region: Region, answer: Answer, noise: Noise) -> PhasedState:
     """Tell the active phase, launch another if it is done, and ask."""
     state, report = _tell(state, region, answer)
-    state = cond(
-        report.done, lambda: _relaunch(state, region, answer, report, noise), lambda: state
-    )
+    state = when(report.done, lambda state: _relaunch(state, region, answer, report, noise), state)
     return _ask(state, region, noise)
 
 
@@ -95,20 +91,23 @@ def turned_to(strategy: Array, state: PhasedState, region: Region, noise: Noise)
 
 
 def _ask(state: PhasedState, region: Region, noise: Noise) -> PhasedState:
-    def ask(phase: Phase, own: Any) -> tuple[Any, Request]:
-        own, request = phase.ask(own, region, noise)
+    def ask(index: int, own: Any) -> tuple[Any, Request]:
+        own, request = state.schedule.phases[index].ask(own, region, noise)
         return own, state.schedule.slots(len(state.x)).widened(request)
 
-    phases, request = _in_active_phase(state, ask)
+    phases, request = acting_on_one(state.active, ask, state.phases, like=state.request)
     return state._replace(phases=phases, request=request)
 
 
 def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedState, Report]:
     slots = state.schedule.slots(len(state.x))
-    phases, report = _in_active_phase(
-        state,
-        lambda phase, own: phase.tell(own, region, slots.narrowed(answer, phase), state.record),
-    )
+
+    def tell(index: int, own: Any) -> tuple[Any, Report]:
+        phase = state.schedule.phases[index]
+        return phase.tell(own, region, slots.narrowed(answer, phase), state.record)
+
+    blank = Report(state.x, done=np.False_, polish=np.False_)
+    phases, report = acting_on_one(state.active, tell, state.phases, like=blank)
     # What was asked for is charged, not what was paid, so known points do not change the path.
     asked = answer.request.wanted.sum(dtype=state.x.dtype)
     probed = asked > answer.request.wanted[0].astype(asked.dtype)
@@ -164,16 +163,5 @@ def _launched(
         launch = launch._replace(asked=state.ledger.charged.sum())
     # Keeping the states of the idle phases would make XLA copy them in every iteration.
     phases = tuple(phase.start(launch, region) for phase in state.schedule.phases)
+    phases = with_tables_of(state.phases, phases)
     return state._replace(x=launch.x, phases=phases, active=active, timetable=timetable)
-
-
-def _in_active_phase(
-    state: PhasedState, action: Callable[[Phase, Any], tuple[Any, T]]
-) -> tuple[tuple[Any, ...], T]:
-    """The states of all phases once the active one has acted, and what else it returned."""
-
-    def branch(index: int) -> tuple[tuple[Any, ...], T]:
-        own, output = action(state.schedule.phases[index], state.phases[index])
-        return (*state.phases[:index], own, *state.phases[index + 1 :]), output
-
-    return switch(state.active, branch, len(state.phases))

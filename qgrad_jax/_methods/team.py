@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 _SPARE_BATCHES, _SPARE_ELEMENTS = 7, 2**12
 """Known points are common among few variables, where spare ones cost little to write out."""
 _LEAST_PATIENCE_IN_ROUNDS = 100
-_OPENING_DRAWS = draws.BEFORE_THE_FIRST - np.uint32(1)
 
 
 class CrewState(NamedTuple):
@@ -72,7 +71,7 @@ class Team(Method):
 
     def _init(self, start: Start, region: Region) -> TeamState:
         n, states = len(start.x), []
-        noise = draws.noise(start.key, _OPENING_DRAWS, self._traits(n).draws, start.x.dtype)
+        noise = draws.noise(start.key, draws.FOR_A_TEAM, self._traits(n).draws, start.x.dtype)
         crews = self.method._crews(n, self.batch)
         for crew, own in zip(crews, self._by_member(noise, n), strict=True):
             opening = relay.opened(crew.schedule, start, region, self.method.distance, self.batch)

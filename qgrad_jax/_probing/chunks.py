@@ -6,19 +6,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qgrad_jax._arrays.devices import accelerator_share, on_cpu
+
 # Array elements in flight at once: a CPU wants to stay in cache, an accelerator to be full.
 _CPU_ELEMENTS = 2**20
 _ACCELERATOR_ELEMENTS = 2**25
+_DEVICE_BYTES_PER_ELEMENT = 256
+"""Room for a few dozen arrays of that size."""
 MANY_PROBES = 2**13
 """From here on, a guard's pass over memory costs more than a cheap test and a branch."""
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def items_at_once(elements_each: int) -> int:
-    budget = _CPU_ELEMENTS if on_cpu() else _ACCELERATOR_ELEMENTS
+    budget = (
+        _CPU_ELEMENTS
+        if on_cpu()
+        else min(_ACCELERATOR_ELEMENTS, accelerator_share(_DEVICE_BYTES_PER_ELEMENT))
+    )
     return max(1, budget // max(1, elements_each))
 
 

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax._arrays.checks import is_array, is_traced
+from qgrad_jax._arrays.devices import committed_devices, full_precision, on_cpu, using
 from qgrad_jax._arrays.form import Form
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._arrays.sharding import is_split, of_type
 from qgrad_jax._probing import cost
 from qgrad_jax._probing.cache import outliving, remember
-from qgrad_jax._probing.chunks import items_at_once, map_in_chunks, on_cpu
+from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
 from qgrad_jax._probing.fingerprint import CUSTOM_RULES, bytes_held, jaxpr_fingerprint, token
 from qgrad_jax._probing.structure.evaluation import probe_by_structure
 from qgrad_jax._probing.structure.graph import Graph
@@ -72,6 +73,8 @@ class Program:
         self._constant_count = len(closed_jaxpr.consts)
         self._types_of_x = closed_jaxpr.in_avals[: len(layout.shapes)]
         self._structure_wanted = structure == "auto"
+        self.repairs = True
+        """Whether it evaluates in full a probe that structure leaves in doubt. Else that is NaN."""
         self.aux, self.layout, self.shared = aux, layout, shared
         self._first_aux = len(closed_jaxpr.out_avals) - sum(aux.partition.chosen)
         self.columns = sum(map(cost.size, self._jaxpr.outvars[: self._first_aux]))
@@ -156,6 +159,12 @@ class Program:
         kind = self.layout, self._constant_count, self._first_aux, structured, on_cpu()
         return outliving((kind, self._fingerprint, contents[0]), detached)
 
+    def without_repairs(self) -> "Program":
+        """A repair is a loop, for which an accelerator's host would wait even if it is empty."""
+        twin = copy.copy(self)
+        twin.repairs = False
+        return twin
+
     @cached_property
     def _fingerprint(self) -> Hashable | None:
         tokens = jaxpr_fingerprint(self._jaxpr)
@@ -167,8 +176,9 @@ class Program:
         compiled = self.compiled(key, lambda: jax.jit(own))
         if is_traced(inputs) and self.has_custom_rules:
             # An earlier trace is known to give the same values, but its rules may differ.
-            return differentiated_as(jax.jit(own), compiled)(*inputs)
-        return compiled(*inputs)
+            compiled = differentiated_as(jax.jit(own), compiled)
+        with full_precision(), using(committed_devices(inputs)):  # Rules are traced only now.
+            return compiled(*inputs)
 
     def value_and_aux(self, x: jax.Array, data: Data) -> tuple[jax.Array, list[Any]]:
         """The value, and the arrays for `Aux.around`."""
@@ -216,7 +226,8 @@ class Program:
             def in_full(axis: jax.Array, position: jax.Array) -> jax.Array:
                 return self.value(moved(x, axis, position), data)
 
-            return probe_by_structure(structure, x, positions, jax.tree.leaves(data), in_full)
+            repair = in_full if self.repairs else None
+            return probe_by_structure(structure, x, positions, jax.tree.leaves(data), repair)
 
         # The analysis looks through custom derivative rules; the dense path respects them.
         @probe.defjvp

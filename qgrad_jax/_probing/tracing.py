@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax._arrays.checks import is_array, is_traced, refuse_varying
+from qgrad_jax._arrays.devices import full_precision, matmul_precision
 from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
@@ -65,7 +66,7 @@ class _Call:
         kinds = tuple(jax.typeof(a) if self.is_input(a) else (type(a), a) for a in leaves)
         settings = jax.dtypes.canonicalize_dtype(float), jax.sharding.get_abstract_mesh()
         method = getattr(self.fun, "__func__", None)
-        options = self.structure, self.call, self.has_aux, self.shardings
+        options = self.structure, self.call, self.has_aux, self.shardings, matmul_precision()
         return method, self.layout, tree, kinds, options, settings
 
     def jaxpr(self) -> tuple[Any, Aux, Form]:
@@ -90,7 +91,8 @@ class _Call:
             for shape, dtype, sharding in zip_longest(layout.shapes, layout.dtypes, self.shardings)
         )
         try:
-            return jax.make_jaxpr(objective)(x, self.arrays), *found[0]
+            with full_precision():
+                return jax.make_jaxpr(objective)(x, self.arrays), *found[0]
         except NOT_TRACEABLE as error:
             raise TypeError(
                 f"JAX cannot trace the objective ({type(error).__name__}). {_REMEDY}"

@@ -5,6 +5,8 @@ import os
 from functools import cache
 from pathlib import Path
 
+from qgrad_jax._arrays.devices import accelerator_bytes, on_cpu
+
 _ASSUMED_BYTES = 16 * 2**30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -20,10 +22,12 @@ def _installed_bytes() -> int:
     return min(limits, default=_ASSUMED_BYTES)
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    limit = _installed_bytes() / 2
+def require_memory(needed: float, what: str, remedy: str, on_device: bool = False) -> None:
+    accelerated = on_device and not on_cpu()
+    limit = (accelerator_bytes() if accelerated else _installed_bytes()) / 2
     if needed > limit:
+        owner = "the device" if accelerated else "this machine"
         raise ValueError(
-            f"{what} would need about {needed / 2**30:,.1f} GiB. The limit is half of this "
-            f"machine's memory, {limit / 2**30:,.1f} GiB. {remedy}"
+            f"{what} would need about {needed / 2**30:,.1f} GiB. The limit is half of "
+            f"{owner}'s memory, {limit / 2**30:,.1f} GiB. {remedy}"
         )

@@ -1,5 +1,6 @@
 """From the user's `x0`, `init`, bounds, `scale`, `key` and `runs` to flat, checked arrays."""
 
+import contextlib
 import dataclasses
 import numbers
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 
 from qgrad_jax._arrays import draws
 from qgrad_jax._arrays.checks import is_traced, namespace, refuse_varying, warn
+from qgrad_jax._arrays.devices import sparing_accelerators
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Key, PerVariable, StartSampler, Variables
 from qgrad_jax._problem.bounds import flat_bounds, nearest, refuse_where, rounded_inward
@@ -70,7 +72,9 @@ class Problem:
         if lower is None and upper is None:
             _warn_of_bounds_as_start(x0)
         x0 = first_of(starts) if first is None and starts is not None else first
-        model, layout = _model(x0, init, raw_key, lower, upper, host)
+        drawing = sparing_accelerators if host else contextlib.nullcontext
+        with drawing():
+            model, layout = _model(x0, init, raw_key, lower, upper, host)
         lower, upper, scale, integer = all_aligned(
             model, lower=lower, upper=upper, scale=scale, integer=integer
         )
@@ -86,7 +90,8 @@ class Problem:
         if starts is not None:
             starts, name = given(layout, model, starts), "starts{run}"
         elif init is not None:
-            starts, name = drawn(layout, model, init, raw_key, runs, host), "init(key)"
+            with drawing():
+                starts, name = drawn(layout, model, init, raw_key, runs, host), "init(key)"
         elif x0 is not None:
             starts, name = layout.flatten(x0, layout.dtype)[None], "x0"
         else:

@@ -90,7 +90,7 @@ def given(layout: Layout, model: Variables, starts: Variables) -> Array:
 
 
 def start_keys(key: Array, runs: int) -> Array:
-    return draws.fold_in(draws.fold_in(key, np.arange(runs)), draws.BEFORE_THE_FIRST)
+    return draws.fold_in(draws.fold_in(key, np.arange(runs)), draws.FOR_THE_START)
 
 
 def drawn(

@@ -90,7 +90,7 @@ def setup_for(search: Search, value_eps: float, **options: Any) -> Setup:
 def seeds(setup: Setup, keys: Array, dtype: Any) -> Seed:
     """For the key of one run, or for a row of keys at once."""
     n = setup.layout.size if setup.subspace is None else len(setup.subspace.axes)
-    return Seed(keys, draws.uniforms(keys[..., None, :], draws.BEFORE_THE_FIRST, n, dtype))
+    return Seed(keys, draws.uniforms(keys, draws.FOR_THE_METHOD, n, dtype))
 
 
 def start(

@@ -17,6 +17,8 @@ T = TypeVar("T")
 _DISPENSABLE = (".outcome.history", ".known")
 """A run goes on along the same path without these."""
 _LOG = (".known.hashes", ".known.evaluations", ".known.length", ".known.free_streak")
+AS_AT_LAUNCH = np.zeros((), bool)
+"""Stands in a saved state for an array that an earlier format did not have."""
 _LONG_AGO = np.int32(-(2**30))
 
 
@@ -146,6 +148,7 @@ def _with_inner_state(run: Run, indices: np.ndarray, saved: Snapshot) -> tuple[R
     leaves = named_leaves(run)
     inner = {name: leaf for name, leaf in leaves.items() if name in saved.state}
     missing = any(not name.startswith(_DISPENSABLE) for name in leaves.keys() - inner.keys())
+    inner = {name: leaf for name, leaf in inner.items() if saved.state[name].ndim}
     if missing or any(
         saved.state[name].shape[1:] != leaf.shape[1:] for name, leaf in inner.items()
     ):

@@ -62,7 +62,6 @@ def run_study(
 
 
 def run_case(case: Case, method: Method, runs: int, seed: int, **options: Any) -> Result:
-    """Needs x64."""
     fun: Objective = case.fun
     args: Args = ()
     if isinstance(method, Auto):

@@ -30,7 +30,7 @@ from qgrad_jax._runs.snapshot import Asked, Snapshot, Told
 from qgrad_jax._supervision.migrations import as_saved, migrated, migrated_header
 
 FORMAT = "qgrad_jax checkpoint"
-VERSION = 4
+VERSION = 5
 _OUTCOME = ("best_x", "best_fun", "best_vector", "nfev", "nit", "status")
 _ABANDONED_SECONDS = 3600
 """A draft of this age was left by a process that was killed."""

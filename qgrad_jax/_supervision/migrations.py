@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qgrad_jax._problem.search import Search
-from qgrad_jax._runs.snapshot import Snapshot
+from qgrad_jax._runs.snapshot import AS_AT_LAUNCH, Snapshot
 
 Entries = dict[str, np.ndarray]
 
@@ -18,6 +18,7 @@ _STATE_NAMES_OF_VERSION_2 = {
     "state/.mark": "state/.last_gain.value",
 }
 _ELEMENTS_IN_AN_ASK_OF_VERSION_2 = 2**22
+_PHASES_REVISION_OF_VERSION_4 = 3
 
 
 def migrated_header(header: dict[str, Any]) -> dict[str, Any]:
@@ -32,6 +33,8 @@ def migrated(header: dict[str, Any], entries: Entries) -> Entries:
         entries = _from_version_1(entries)
     if header["version"] <= 2:
         entries = _from_version_2(header, entries)
+    if header["version"] <= 4 and header["state"]["revision"] == _PHASES_REVISION_OF_VERSION_4:
+        entries = _from_version_4(entries)
     return entries
 
 
@@ -60,6 +63,31 @@ def _from_version_2(header: dict[str, Any], entries: Entries) -> Entries:
     if header["state"]["asked"] and (asked := list(_asked_in_version_2(entries))):
         runs, points = zip(*asked, strict=True)
         later |= {"asked/runs": np.array(runs), "asked/points": np.array(points)}
+    return later
+
+
+def _from_version_4(entries: Entries) -> Entries:
+    """It kept the evolution's points in order, and the probes of the frames in place of seeds."""
+
+    def phases_with(field: str) -> list[str]:
+        return [name.removesuffix(field) for name in entries if name.endswith(field)]
+
+    later = dict(entries)
+    for frames in phases_with(".filled"):
+        del later[f"{frames}.draws"]
+        fields = ("first_axes", "seeds", "excess", "variation")
+        later |= {f"{frames}.{field}": AS_AT_LAUNCH for field in fields}
+    for evolution in phases_with(".first_parent"):
+        points, count = later.pop(f"{evolution}.points"), entries[f"{evolution}.controls"].shape[2]
+        trials = entries["state/.state.request.points"][:, 1 : 1 + count]
+        places = np.tile(np.arange(points.shape[1] + count, dtype=np.int32), (len(points), 1))
+        later |= {
+            f"{evolution}.points.rows": np.concatenate([points, trials], axis=1),
+            f"{evolution}.points.places": places[:, -count:],
+            f"{evolution}.points.latest": trials,
+            f"{evolution}.places": places,
+            f"{evolution}.start": points[:, 0],
+        }
     return later
 
 

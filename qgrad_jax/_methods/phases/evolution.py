@@ -13,6 +13,7 @@ import numpy as np
 
 from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.draws import Noise, spun_out
+from qgrad_jax._arrays.table import Table
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip
 from qgrad_jax._methods.phases.phase import Launch, Phase, Report
@@ -47,9 +48,13 @@ _LEAST_SPREAD = 1e-9
 
 
 class EvolutionState(NamedTuple):
-    points: Array
+    points: Table
+    places: Array
+    """The row in `points` of each of `values`, and then of each trial."""
     values: Array
     """In order: the members, and behind them the archive of those that were beaten or dropped."""
+    start: Array
+    """It stands in for any point that has no finite value."""
     spent: Array
     horizon: Array
     size: Array
@@ -61,6 +66,10 @@ class EvolutionState(NamedTuple):
     """The trials challenge the members in order from here."""
     center: Array
     spread: Array
+
+    def ranked(self, ranks: Array) -> Array:
+        points = self.points.rows[self.places[ranks]]
+        return backend_of(points).where(self.values[ranks, None] < np.inf, points, self.start[None])
 
 
 @dataclass(frozen=True)
@@ -78,18 +87,21 @@ class DifferentialEvolution(Phase):
     def start(self, launch: Launch, region: Region) -> EvolutionState:
         xp, x, n = backend_of(launch.x), launch.x, len(launch.x)
         rows, zero = min(_MOST_ROWS, _ROWS_PER_VARIABLE * n), xp.zeros((), x.dtype)
+        trials = 2 * self.half_request
         horizon = _HORIZON_PER_EFFORT * n * launch.effort.astype(x.dtype)
         room = _SHARE_OF_BUDGET * launch.left
         last = (2 * horizon > room) | ((launch.effort == 1) & (launch.left < _ROOM_FOR_TWO * n))
         horizon = xp.where(last, room, horizon)
         return EvolutionState(
-            points=xp.broadcast_to(x, (rows, n)),
+            points=Table.blank(x, rows + trials, trials),
+            places=xp.arange(rows + trials, dtype=np.int32),
             values=xp.full(rows, np.inf, x.dtype),
+            start=x,
             spent=zero,
             horizon=horizon,
             size=_first_size(horizon, rows),
             means=xp.asarray(np.array([_FIRST_FACTOR, _FIRST_CROSSOVER], x.dtype)),
-            controls=xp.zeros((2, 2 * self.half_request), x.dtype),
+            controls=xp.zeros((2, trials), x.dtype),
             first_parent=xp.zeros((), np.int32),
             center=xp.where(region.guessed, x, region.center),
             spread=launch.spread,
@@ -112,7 +124,9 @@ class DifferentialEvolution(Phase):
         bred = _trials(state, region, controls, by_variable, others)
         sowing, slots = state.spent < state.size, xp.arange(count, dtype=state.size.dtype)
         wanted = (slots > 0) & (slots <= state.size - choose(sowing, state.spent, 0))
-        return state, Request(region.clip(select(sowing, sown, bred)), wanted=wanted)
+        trials = region.clip(select(sowing, sown, bred))
+        points = state.points.written(state.places[len(state.values) :], trials[1:])
+        return state._replace(points=points), Request(trials, wanted=wanted)
 
     def tell(
         self, state: EvolutionState, region: Region, answer: Answer, record: Array
@@ -123,27 +137,27 @@ class DifferentialEvolution(Phase):
         wins = (sowing | (gains > 0)) & (values < np.inf)
 
         # A member that is beaten goes to the head of the archive.
-        places = xp.arange(rows, dtype=np.int32)
-        challenger = (places - state.first_parent) % size
-        beaten = ~sowing & (places < size) & (challenger < len(wins)) & wins[challenger % len(wins)]
+        ranks = xp.arange(rows, dtype=np.int32)
+        challenger = (ranks - state.first_parent) % size
+        beaten = ~sowing & (ranks < size) & (challenger < len(wins)) & wins[challenger % len(wins)]
         kept = xp.where(beaten, state.values[size], state.values)
         ranked = xp.concatenate([kept, xp.where(wins, values, np.inf)])
-        order = xp.argsort(ranked, stable=True)[:rows]
+        order = xp.argsort(ranked, stable=True)
 
         asked = answer.request.wanted.sum(dtype=values.dtype)
         weights = xp.where(wins & xp.isfinite(gains) & ~sowing, gains, 0)
         spent, first = state.spent + asked, _first_size(state.horizon, rows)
         ahead = xp.maximum(1 - (spent - first) / state.horizon, 0) ** _SHRINKING_POWER
         state = state._replace(
-            points=xp.concatenate([state.points, answer.request.points[1:]])[order],
-            values=ranked[order],
+            places=state.places[order],
+            values=ranked[order[:rows]],
             spent=spent,
             size=xp.minimum(xp.floor(_LAST_SIZE + (first - _LAST_SIZE) * ahead), first),
             means=_learned(state, weights, _LEARNING_PER_GENERATION * asked / state.size),
         )
         ripe, beats = spent >= state.horizon, state.values[0] < record
         done = ripe | (~sowing & self._is_futile(state, size, record))
-        return state, Report(state.points[0], done, polish=ripe | beats)
+        return state, Report(state.ranked(np.zeros(1, np.int32))[0], done, polish=ripe | beats)
 
     def _is_futile(self, state: EvolutionState, size: Array, record: Array) -> Array:
         lowest, judged = state.values[0], state.spent > _JUDGED_AFTER * state.horizon
@@ -184,9 +198,9 @@ def _trials(
     filled = (state.values < np.inf).sum(dtype=state.size.dtype)
 
     def among(size: Array, fractions: Array) -> Array:
-        return state.points[(fractions * size).astype(np.int32)]
+        return state.ranked((fractions * size).astype(np.int32))
 
-    x, archived = state.points[_parents(state, count)], _ROWS_PER_MEMBER * state.size
+    x, archived = state.ranked(_parents(state, count)), _ROWS_PER_MEMBER * state.size
     difference = among(xp.minimum(state.size, filled), head**_RANK_POWER)
     difference -= among(xp.minimum(archived, filled), tail)
     mutants = x + factors[:, None] * (among(xp.maximum(elite, 2), leader) - x + difference)

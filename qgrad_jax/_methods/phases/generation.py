@@ -6,17 +6,18 @@ weights and learning rates these follow.
 """
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from qgrad_jax._arrays.backends import backend_of, fori_loop
+from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, matmul
 
 _MAX_PROBE_PAIRS = 640
 _FEWEST_FRAMES, _MOST_FRAMES = 4, 64
-"""Limits on the largest generation, whose draws are all kept."""
+"""Limits on the largest generation, whose values are all kept."""
 _CURVATURE_RATE = 1 / 16
 _MAX_LOG_CURVATURE = 1.5
 """The metric learns slowly, and little from one pair, since ripples falsify single curvatures."""
@@ -44,6 +45,15 @@ class Update(NamedTuple):
     """The logarithm of the change to the metric."""
     height: Array
     """The weighted mean of the better values, above the lowest."""
+    weight: Array
+
+    @classmethod
+    def nothing(cls, x: Array) -> Self:
+        xp, n = backend_of(x), len(x)
+        return cls(*(xp.zeros(shape, x.dtype) for shape in (n, (n, n), (), ())))
+
+    def plus(self, other: Self) -> Self:
+        return type(self)(*(a + b for a, b in zip(self, other, strict=True)))
 
 
 def most_frames(n: int) -> int:
@@ -70,51 +80,52 @@ def _rates_table(n: int) -> np.ndarray:
     return np.array(rows)
 
 
-def weigh(draws: Array, values: Array, frames: Array, lowest: Array, rates: Rates) -> Update:
-    """`draws` is (frame, probe, n) and `values` (frame, 2, n); `frames` rows are in use."""
-    xp, n, dtype = backend_of(draws), draws.shape[-1], draws.dtype
-    count = 2 * n * frames.astype(dtype)
+def weigh(
+    draws: Array, own: Array, values: Array, frames: Array, lowest: Array, rates: Rates
+) -> Update:
+    """The part of some frames, whose `draws` are (frame, probe, n) and `own` values (frame, 2, n).
+
+    `values` are those of the generation, with `frames` rows in use.
+    """
+    xp, n = backend_of(draws), draws.shape[-1]
+    count, ranks = 2 * n * frames.astype(draws.dtype), _ranks(own, values, frames)
 
     def weight(ranks: Array) -> Array:
         return xp.maximum(xp.log((count / 2 + 0.5) / (ranks + 1)), 0) / rates.weight_sum
 
-    def add_frame(index: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
-        own, probes = values[index], draws[index]
-        ranks = _ranks(own, values, frames)
-        weights, squares = weight(ranks), (probes**2).sum(axis=1)
-        blame = weight(count - 1 - ranks) * n / squares[None]
-        votes = rates.rank_many / 2 * (weights - blame).sum(axis=0)
-        votes -= _CURVATURE_RATE * _log_bends(own - lowest, squares) * 2 * n / (count * squares)
-        update = Update(
-            step=((weights[0] - weights[1])[:, None] * probes).sum(axis=0),
-            stretch=matmul(probes.T * votes[None], probes),
-            height=xp.where(xp.isfinite(own), weights * (own - lowest), 0).sum(),
-        )
-        return tuple(a + b for a, b in zip(sums, (*update, weights.sum()), strict=True))
-
-    zero = xp.zeros((), dtype)
-    nothing = xp.zeros(n, dtype), xp.zeros((n, n), dtype), zero, zero
-    *sums, total = fori_loop(frames, add_frame, nothing)
-    # Ties share the best rank among them, so mirrored ones cancel; but that inflates the total.
-    return Update(*(part / xp.maximum(total, 1) for part in sums))
+    weights, squares, probes = weight(ranks), (draws**2).sum(axis=2), draws.reshape(-1, n)
+    blame = weight(count - 1 - ranks) * n / squares[:, None]
+    votes = rates.rank_many / 2 * (weights - blame).sum(axis=1)
+    votes -= _CURVATURE_RATE * _log_bends(own - lowest, squares) * 2 * n / (count * squares)
+    return Update(
+        step=((weights[:, 0] - weights[:, 1]).reshape(-1, 1) * probes).sum(axis=0),
+        stretch=matmul(probes.T * votes.reshape(1, -1), probes),
+        height=xp.where(xp.isfinite(own), weights * (own - lowest), 0).sum(),
+        weight=weights.sum(),
+    )
 
 
 def _ranks(own: Array, values: Array, frames: Array) -> Array:
     """How many of the values lie below each of `own`. A sort would pay for the unused rows."""
+
+    def among(others: Array) -> Array:
+        return (others.reshape(-1, 1, 1, 1) < own[None]).sum(axis=0, dtype=np.int32)
+
     if isinstance(values, np.ndarray):
-        return (values[: int(frames)].reshape(-1, 1, 1) < own[None]).sum(axis=0, dtype=own.dtype)
-
-    def add_frame(index: Array, ranks: Array) -> Array:
-        return ranks + (values[index].reshape(-1, 1, 1) < own[None]).sum(axis=0, dtype=np.int32)
-
-    return fori_loop(frames, add_frame, np.zeros(own.shape, np.int32)).astype(own.dtype)
+        ranks = among(values[: int(frames)])
+    elif on_cpu():
+        nothing: Array = np.zeros(own.shape, np.int32)
+        ranks = fori_loop(frames, lambda index, ranks: ranks + among(values[index]), nothing)
+    else:  # The unused rows are infinite, and cost less than the waits of a loop.
+        ranks = among(values)
+    return ranks.astype(own.dtype)
 
 
 def _log_bends(heights: Array, squares: Array) -> Array:
     """The curvature along each pair of probes, relative to the others of its frame."""
-    xp, bend = backend_of(heights), (heights[0] + heights[1]) / squares
+    xp, bend = backend_of(heights), (heights[:, 0] + heights[:, 1]) / squares
     known = xp.isfinite(bend) & (bend > 0)
     logs = xp.log(xp.where(known, bend, 1))
-    relative = logs - logs.sum() / known.sum(dtype=logs.dtype)
+    relative = logs - (logs.sum(axis=1) / known.sum(axis=1, dtype=logs.dtype))[:, None]
     logs = xp.where(known, clip(relative, -_MAX_LOG_CURVATURE, _MAX_LOG_CURVATURE), 0)
-    return logs - logs.sum() / len(logs)
+    return logs - logs.sum(axis=1, keepdims=True) / logs.shape[1]

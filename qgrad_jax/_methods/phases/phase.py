@@ -45,7 +45,7 @@ class Launch(NamedTuple):
 class Report(NamedTuple):
     x: Array
     """Where the phase has got to."""
-    done: Array
+    done: Any
     polish: Any
     """Whether a descent should follow from `x`."""
     widely: Any = np.False_

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, cond, select, with_block
+from qgrad_jax._arrays.backends import backend_of, cond, fori_loop, select, with_block
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, matmul, matvec, norm
 from qgrad_jax._methods.phases import trend
-from qgrad_jax._methods.phases.generation import most_frames, rates_for, weigh
+from qgrad_jax._methods.phases.generation import Update, most_frames, rates_for, weigh
 from qgrad_jax._methods.phases.phase import (
     DRAWS_PER_VARIABLE,
     Launch,
@@ -61,10 +61,16 @@ class FramesState(NamedTuple):
     frames: Array
     filled: Array
     mean_value: Array
-    draws: Array
+    first_axes: Array
+    seeds: Array
+    """The draws of each request. Its probes follow from these again, and would take n / 3 times
+    the memory."""
     values: Array
+    """A row for each frame. Probes outside the box are charged for the distance."""
     excess: Array
-    """The squared distance from each probe to the box. These three have a row for each frame."""
+    """The squared distance from each probe of the request to the box."""
+    variation: Array
+    """Of the values in the generation's first frame."""
 
 
 @dataclass(frozen=True)
@@ -83,42 +89,48 @@ class RotatingFrames(Phase):
     def start(self, launch: Launch, region: Region) -> FramesState:
         xp, x, n = backend_of(launch.x), launch.x, len(launch.x)
         most, zeros = most_frames(n), xp.zeros_like(x)
+        axes = xp.asarray(np.eye(n, dtype=x.dtype))
         return FramesState(
             distribution=Distribution(x, xp.diag(launch.spread), zeros, zeros, trend.start(x)),
-            axes=xp.asarray(np.eye(n, dtype=x.dtype)),
+            axes=axes,
             frames=self.at_once * xp.minimum(launch.effort, most // self.at_once),
             filled=xp.zeros((), np.int32),
             mean_value=xp.zeros((), x.dtype),
-            draws=xp.zeros((most, n, n), x.dtype),
+            first_axes=axes,
+            seeds=xp.ones((most // self.at_once, DRAWS_PER_VARIABLE, self.at_once, n), np.float32),
             values=xp.full((most, 2, n), np.inf, x.dtype),
-            excess=xp.zeros((most, 2, n), x.dtype),
+            excess=xp.zeros((self.at_once, 2, n), x.dtype),
+            variation=xp.zeros((), x.dtype),
         )
 
     def ask(self, state: FramesState, region: Region, noise: Noise) -> tuple[FramesState, Request]:
         mean, metric = state.distribution.mean, state.distribution.metric
         n = len(mean)
-        signs, mirror, lengths = noise.normal[: self.draws(n)].reshape(-1, self.at_once, n)
-        axes = _turn(state.axes, signs, mirror)
-        draws = axes * _radii(lengths)[..., None]
+        seeds = noise.normal[: self.draws(n)].reshape(-1, self.at_once, n).astype(np.float32)
+        axes, draws = _next_frames(state.axes, seeds)
         offsets = matmul(draws.reshape(-1, n), metric.T)
         points = around(mean, offsets)
         inside = region.clip(points)
-        state = state._replace(axes=axes[-1], draws=with_block(state.draws, state.filled, draws))
+        state = state._replace(
+            axes=axes,
+            first_axes=select(state.filled == 0, state.axes, state.first_axes),
+            seeds=with_block(state.seeds, state.filled // self.at_once, seeds[None]),
+        )
         if region.bounded:
             outside = points - inside
             if region.integer is not None:  # Half a unit beyond a bound still rounds to it.
                 slack = 0.5 * region.integer[None].astype(mean.dtype)
                 outside -= clip(outside, -slack, slack)
             excess = ((outside / region.reach(mean)[None]) ** 2).sum(axis=1)
-            excess = with_block(state.excess, state.filled, self._by_frame(excess))
-            state = state._replace(excess=excess)
+            state = state._replace(excess=self._by_frame(excess))
         return state, Request(inside, wanted=slots(offsets, center=state.filled == 0))
 
     def tell(
         self, state: FramesState, region: Region, answer: Answer, record: Array
     ) -> tuple[FramesState, Report]:
+        state, values = _penalized(state, self._by_frame(answer.values), region)
         state = state._replace(
-            values=with_block(state.values, state.filled, self._by_frame(answer.values)),
+            values=with_block(state.values, state.filled, values),
             mean_value=select(state.filled == 0, answer.values[0], state.mean_value),
             filled=(state.filled + self.at_once) % state.frames,
         )
@@ -141,6 +153,13 @@ def _cosine_transform(n: int) -> np.ndarray:
     return np.sqrt(2 / n) * np.cos(np.pi / n * np.outer(halves, halves))
 
 
+def _next_frames(axes: Array, seeds: Array) -> tuple[Array, Array]:
+    """The axes to go on from, and a request's standard normal draws as (frame, probe, n)."""
+    signs, mirror, lengths = seeds.astype(axes.dtype)
+    turned = _turn(axes, signs, mirror)
+    return turned[-1], turned * _radii(lengths)[..., None]
+
+
 def _turn(axes: Array, signs: Array, mirror: Array) -> Array:
     """Fresh orthogonal frames from the last, by sign flips, a cosine transform and a reflection.
 
@@ -161,22 +180,35 @@ def _radii(normal: Array) -> Array:
     return xp.sqrt(n * root**3)
 
 
-def _penalized(state: FramesState, region: Region) -> Array:
+def _penalized(state: FramesState, values: Array, region: Region) -> tuple[FramesState, Array]:
     """Probes outside the box were evaluated on it; charge them for the distance."""
     if not region.bounded:
-        return state.values
-    xp, first, (mean, metric, *_) = backend_of(state.values), state.values[0], state.distribution
+        return state, values
+    xp, first, (mean, metric, *_) = backend_of(values), values[0], state.distribution
     variation = (xp.where(xp.isfinite(first), first - first.min(), 0) / first.size).sum()
+    variation = select(state.filled == 0, variation, state.variation)
     variance = ((metric / region.reach(mean)[:, None]) ** 2).sum()
-    return state.values + xp.where(state.excess > 0, variation * (state.excess / variance), 0)
+    charges = xp.where(state.excess > 0, variation * (state.excess / variance), 0)
+    return state._replace(variation=variation), values + charges
 
 
 def _adapt(state: FramesState, region: Region, record: Array) -> tuple[Distribution, Array]:
     """Move and reshape the distribution after a generation. Also says whether to stop."""
-    old, values = state.distribution, _penalized(state, region)
+    old, values = state.distribution, state.values
     xp, n, dtype = backend_of(values), len(old.mean), values.dtype
     rates, lowest = rates_for(old.mean, state.frames), xp.minimum(values.min(), state.mean_value)
-    step, stretch, height = weigh(state.draws, values, state.frames, lowest, rates)
+    at_once = len(state.excess)
+
+    def add_request(index: Array, carry: tuple[Array, Update]) -> tuple[Array, Update]:
+        axes, draws = _next_frames(carry[0], state.seeds[index])
+        own = values[index * at_once + np.arange(at_once, dtype=np.int32)]
+        return axes, carry[1].plus(weigh(draws, own, values, state.frames, lowest, rates))
+
+    # Under `vmap`, runs in mid-generation come here too, and must not prolong the loop.
+    requests = select(state.filled == 0, state.frames // at_once, np.int32(0))
+    sums = fori_loop(requests, add_request, (state.first_axes, Update.nothing(old.mean)))[1]
+    # Ties share the best rank among them, so mirrored ones cancel; but that inflates the total.
+    step, stretch, height = (part / xp.maximum(sums.weight, 1) for part in sums[:-1])
 
     def fade(path: Array, rate: Array | float) -> Array:
         return (1 - rate) * path + xp.sqrt(rate * (2 - rate) * rates.mass) * step

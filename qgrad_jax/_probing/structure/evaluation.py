@@ -23,9 +23,13 @@ InFull = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 def probe_by_structure(
-    structure: Structure, x: jax.Array, positions: jax.Array, data: Sequence[Any], in_full: InFull
+    structure: Structure,
+    x: jax.Array,
+    positions: jax.Array,
+    data: Sequence[Any],
+    in_full: InFull | None,
 ) -> jax.Array:
-    """The value at each probe, shaped like `positions`."""
+    """The value at each probe, shaped like `positions`. Without `in_full`, one in doubt is NaN."""
     graph = structure.graph
     fixed = evaluate(
         structure.fixed, graph.literals | dict(zip(graph.data_inputs, data, strict=True))
@@ -108,8 +112,12 @@ def _one_side(
     return values, doubtful, angles
 
 
-def _repair(values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: InFull) -> jax.Array:
+def _repair(
+    values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: InFull | None
+) -> jax.Array:
     """Evaluate in full the probes, usually none, whose update cannot be trusted."""
+    if in_full is None:
+        return jnp.where(doubtful, jnp.nan, values)
 
     def repair_one(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         values, doubtful = carry

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from qgrad_jax._probing.chunks import MANY_PROBES, on_cpu
+from qgrad_jax._arrays.devices import on_cpu
+from qgrad_jax._probing.chunks import MANY_PROBES
 from qgrad_jax._probing.structure import sines
 from qgrad_jax._probing.structure.primitives import CALLS, is_understood
 

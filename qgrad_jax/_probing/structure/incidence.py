@@ -50,10 +50,27 @@ class Incidence:
         changes = (
             jnp.asarray(new)[colouring.colours[self.coordinates], self.terms] - old[self.terms]
         )
-        return jnp.zeros(self.n, old.dtype).at[self.coordinates].add(changes)
+        # A GPU would add the repeated indices of a scatter in a different order each time.
+        padded, (tables, places) = jnp.pad(changes, (0, 1)), self._tables_by_degree
+        return jnp.concatenate([padded[t].sum(axis=1, dtype=old.dtype) for t in tables])[places]
+
+    @cached_property
+    def _tables_by_degree(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each coordinate's entries of `coordinates`, and the place of its row among all the rows.
+
+        Coordinates of like degree share a table, so that a single large degree pads no others.
+        """
+        degrees, tables = np.bincount(self.coordinates, minlength=self.n), []
+        entries = np.append(np.argsort(self.coordinates, kind="stable"), len(self.coordinates))
+        firsts, classes = np.cumsum(degrees) - degrees, np.frexp(degrees)[1]
+        for alike in (classes == each for each in np.unique(classes)):
+            steps = np.arange(max(1, degrees[alike].max()))
+            own = np.where(steps < degrees[alike, None], firsts[alike, None] + steps, -1)
+            tables.append(entries[own].astype(np.int32))
+        return tables, np.argsort(np.argsort(classes, kind="stable")).astype(np.int32)
 
     def _changes_on_a_band(self, old: jax.Array, new: Coloured, colouring: Colouring) -> jax.Array:
-        """Shifted slices replace the scatter, and fuse into one pass."""
+        """Shifted slices replace the gathers, and fuse into one pass."""
         colours, total = colouring.on_device(), jnp.zeros(self.n, old.dtype)
         for shift, (start, stop, mask) in self._diagonal_spans.items():
             own = new[0][start:stop]

@@ -109,11 +109,13 @@ class AxisSum(Update):
         net = jnp.where(together, (changed - old)[:, None, :], 0).sum(axis=2, dtype=old.dtype)
 
         def finish(row: tuple[jax.Array, jax.Array]) -> jax.Array:
-            place, change = row
-            return sums.reshape(-1).at[place].add(change).reshape(sums.shape)
+            """Repeated places get the same value, so the order of the writes does not matter."""
+            place, updated = row
+            return sums.reshape(-1).at[place].set(updated).reshape(sums.shape)
 
-        doubtful = self._in_doubt(terms, sums.reshape(-1)[places], net, places).any(axis=1)
-        return PerProbe((jnp.asarray(places), changed - old), finish, doubtful)
+        touched = sums.reshape(-1)[places]
+        doubtful = self._in_doubt(terms, touched, net, places).any(axis=1)
+        return PerProbe((jnp.asarray(places), touched + net), finish, doubtful)
 
 
 class LinearMap(Update):

@@ -15,6 +15,7 @@ import qgrad_jax as qg
 from experiments.gpu import hlo
 from experiments.gpu.compile import ROTATION, Case, as_on_an_h100, network, rotated
 from qgrad_jax._compiled_loop import engine, pool
+from qgrad_jax._compiled_loop.blocks import Blocks, is_due
 from qgrad_jax._methods.protocol import as_pytree
 
 KEY = jax.ShapeDtypeStruct((2,), np.uint32)
@@ -112,6 +113,26 @@ def test_problems_that_take_turns_get_their_own_answers():
     found = jax.vmap(jax.vmap(one, (None, 0)), (0, None))(centres, keys)
     offsets = jax.vmap(lambda key: jax.random.normal(key, X0.shape))(keys)
     assert_allclose(found, centres[:, None, None] + offsets[None], atol=1e-5)
+
+
+def test_a_term_that_dominates_does_not_stall_a_block():
+    """As often in Ackley's funnel. Among thousands of runs, every block would have to catch up."""
+    stalled, sweep = [], Blocks.sweep
+
+    def spy(blocks, runs, end):
+        if not blocks.fixed:
+            jax.debug.callback(stalled.append, is_due(runs, end).sum())
+        return sweep(blocks, runs, end)
+
+    def stalls(fun):
+        method = qg.QGradient(20.0, 12.0, 0.9, two_sided=True)
+        qg.minimize(lambda x: 3 * fun(x), X0, method=method, runs=50, devices=1, max_evals=10_000)
+        jax.effects_barrier()
+        return sum(stalled)
+
+    with accelerator_branch(), mock.patch.object(Blocks, "sweep", spy):
+        assert stalls(qg.functions.ackley) == 0
+        assert stalls(walled) > 0
 
 
 def walled(x):

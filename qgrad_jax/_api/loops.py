@@ -27,8 +27,8 @@ from qgrad_jax._host_loop.workers import Workers
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._runs.history import history_size
-from qgrad_jax._runs.placement import Hardware
 from qgrad_jax._runs.result import Result, result_of
 from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision import progress_bar

@@ -29,7 +29,7 @@ from qgrad_jax._methods.protocol import Method
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Search
-from qgrad_jax._runs.placement import Hardware
+from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._runs.result import Result
 
 _ONE_VARIABLE = (

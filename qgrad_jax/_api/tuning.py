@@ -28,7 +28,7 @@ from qgrad_jax._probing.tracing import trace
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.scales import region_for
 from qgrad_jax._problem.search import Search
-from qgrad_jax._runs.placement import Hardware
+from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._supervision import progress_bar
 
 _ELITE_SHARE = 1 / 6

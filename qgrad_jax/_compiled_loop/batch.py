@@ -17,8 +17,9 @@ from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.memory import require_memory
 from qgrad_jax._problem.scales import Box
 from qgrad_jax._problem.search import Search
+from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._runs.outcome import Outcome
-from qgrad_jax._runs.placement import Hardware, Placement
+from qgrad_jax._runs.placement import Placement
 from qgrad_jax._runs.result import Result, with_array_aux
 from qgrad_jax._runs.run import Run, Setup, setup_for
 

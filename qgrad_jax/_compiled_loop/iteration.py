@@ -100,7 +100,7 @@ def _exchange(
     else:
         needed = None if due is None else due & active
         evaluations = evaluate(program, request, needed, data, run.setup.traits.leading)
-    if request.probes is not None and not program.repairs:
+    if request.probes is not None and not program.repairs_all:
         complete &= ~jnp.isnan(evaluations).any()
     if run.nan_at is not None:
         is_nan = jnp.isnan(evaluations).any(axis=1) & (True if due is None else due)

@@ -20,7 +20,7 @@ from qgrad_jax._probing import cost
 from qgrad_jax._probing.cache import outliving, remember
 from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
 from qgrad_jax._probing.fingerprint import CUSTOM_RULES, bytes_held, jaxpr_fingerprint, token
-from qgrad_jax._probing.structure.evaluation import probe_by_structure
+from qgrad_jax._probing.structure.evaluation import probe_by_structure, repaired
 from qgrad_jax._probing.structure.graph import Graph
 from qgrad_jax._probing.structure.planning import Plan, Structure, choose, dense_plan
 from qgrad_jax._probing.structure.primitives import is_understood
@@ -73,8 +73,8 @@ class Program:
         self._constant_count = len(closed_jaxpr.consts)
         self._types_of_x = closed_jaxpr.in_avals[: len(layout.shapes)]
         self._structure_wanted = structure == "auto"
-        self.repairs = True
-        """Whether it evaluates in full a probe that structure leaves in doubt. Else that is NaN."""
+        self.repairs_all = True
+        """Of the probes that structure leaves in doubt. If not, all but the first are NaN."""
         self.aux, self.layout, self.shared = aux, layout, shared
         self._first_aux = len(closed_jaxpr.out_avals) - sum(aux.partition.chosen)
         self.columns = sum(map(cost.size, self._jaxpr.outvars[: self._first_aux]))
@@ -159,10 +159,10 @@ class Program:
         kind = self.layout, self._constant_count, self._first_aux, structured, on_cpu()
         return outliving((kind, self._fingerprint, contents[0]), detached)
 
-    def without_repairs(self) -> "Program":
-        """A repair is a loop, for which an accelerator's host would wait even if it is empty."""
+    def repairing_one(self) -> "Program":
+        """More take a loop, for which an accelerator's host would wait even if it is empty."""
         twin = copy.copy(self)
-        twin.repairs = False
+        twin.repairs_all = False
         return twin
 
     @cached_property
@@ -226,7 +226,7 @@ class Program:
             def in_full(axis: jax.Array, position: jax.Array) -> jax.Array:
                 return self.value(moved(x, axis, position), data)
 
-            repair = in_full if self.repairs else None
+            repair = partial(repaired, in_full=in_full, every=self.repairs_all)
             return probe_by_structure(structure, x, positions, jax.tree.leaves(data), repair)
 
         # The analysis looks through custom derivative rules; the dense path respects them.
@@ -246,7 +246,7 @@ class Program:
 
     def analysis(self, data: Data) -> tuple[Plan, Structure | None]:
         """The plan and what it runs on. Only the shapes of `args` enter, so it cannot go stale."""
-        return self.compiled("analysis", lambda: self._analyse(data))
+        return self.compiled(("analysis", on_cpu()), lambda: self._analyse(data))
 
     def has_cheap_probes(self, data: Data) -> bool:
         """Whether a probe's work does not grow with n, as it does after a dense matrix."""

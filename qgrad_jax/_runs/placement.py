@@ -1,10 +1,9 @@
 """Spreads runs, or the points of one run, over devices, which may belong to several processes."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,59 +11,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qgrad_jax._arrays.checks import count, is_staging
-from qgrad_jax._arrays.devices import committed_devices, default_device, on_cpu, using
+from qgrad_jax._arrays.devices import default_device, on_cpu
 from qgrad_jax._arrays.sharding import has_mesh
-from qgrad_jax._arrays.types import Devices
+from qgrad_jax._runs.hardware import Hardware
 
 AXIS = "devices"
 _DIVIDED, _SHARED = PartitionSpec(AXIS), PartitionSpec()
-
-
-class Hardware(NamedTuple):
-    """Where the user wants a search to run."""
-
-    option: Devices | None
-    """The `devices` of `minimize`."""
-    held: tuple[Any, ...] = ()
-    """Those to which its inputs are committed."""
-
-    def following(self, *inputs: Any) -> "Hardware":
-        """Earlier inputs come first. Under `jit` only its own arguments count, unseen by us."""
-        return self if self.held or is_staging() else self._replace(held=committed_devices(inputs))
-
-    def in_use(self) -> AbstractContextManager[None]:
-        return using(self.held if self.option is None or self._counts else self.listed)
-
-    @property
-    def listed(self) -> Sequence[Any]:
-        """Those of the option. A count begins with the devices that are held, or the default."""
-        if not self._counts:
-            return _checked(self.option)
-        first, wanted = [*filter(None, self.held or [default_device()])], self.option
-        available = list(dict.fromkeys(first + jax.devices(first[0].platform if first else None)))
-        if count("devices", wanted) > len(available):
-            raise ValueError(
-                f"devices={wanted}, but JAX has {len(available)}. For CPU cores, call "
-                "jax.config.update('jax_num_cpu_devices', N) before any other use of JAX."
-            )
-        return available[: count("devices", wanted)]
-
-    @property
-    def _counts(self) -> bool:
-        return isinstance(self.option, int | np.integer)
-
-
-def _checked(devices: Any) -> Sequence[Any]:
-    if (
-        not isinstance(devices, Sequence)
-        or not devices
-        or not all(isinstance(d, jax.Device) for d in devices)
-    ):
-        raise ValueError(
-            f"devices must be a count or a non-empty list from jax.devices(), but got {devices!r}."
-        )
-    return devices
 
 
 @dataclass(frozen=True)

@@ -27,9 +27,9 @@ def probe_by_structure(
     x: jax.Array,
     positions: jax.Array,
     data: Sequence[Any],
-    in_full: InFull | None,
+    repair: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
 ) -> jax.Array:
-    """The value at each probe, shaped like `positions`. Without `in_full`, one in doubt is NaN."""
+    """The value at each probe, shaped like `positions`. `repair` is a form of `repaired`."""
     graph = structure.graph
     fixed = evaluate(
         structure.fixed, graph.literals | dict(zip(graph.data_inputs, data, strict=True))
@@ -41,8 +41,8 @@ def probe_by_structure(
     at_x = sine_arguments([*structure.fixed, *structure.local], base)
     spoiled = sines.any_too_large([*chain(at_x, *angles)])
     if len(positions) == 1:  # XLA vectorizes poorly across an axis of length 1.
-        return _repair(values[0], doubtful[0] | spoiled, positions[0], in_full)[None]
-    return _repair(rows(*values), rows(*doubtful) | spoiled, positions, in_full)
+        return repair(values[0], doubtful[0] | spoiled, positions[0])[None]
+    return repair(rows(*values), rows(*doubtful) | spoiled, positions)
 
 
 def _locals(structure: Structure, fixed: dict[int, Any], point: jax.Array) -> dict[int, Any]:
@@ -112,12 +112,14 @@ def _one_side(
     return values, doubtful, angles
 
 
-def _repair(
-    values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: InFull | None
+def repaired(
+    values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: InFull, every: bool
 ) -> jax.Array:
-    """Evaluate in full the probes, usually none, whose update cannot be trusted."""
-    if in_full is None:
-        return jnp.where(doubtful, jnp.nan, values)
+    """Evaluate in full the probes, usually none, whose update cannot be trusted.
+
+    Unless `every`, only the first, and the others become NaN. Where one term dominates a sum, a
+    single probe is in doubt.
+    """
 
     def repair_one(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         values, doubtful = carry
@@ -129,4 +131,7 @@ def _repair(
         place = jnp.unravel_index(index, values.shape)
         return values.at[place].set(value), doubtful.at[place].set(False)
 
-    return jax.lax.while_loop(lambda carry: carry[1].any(), repair_one, (values, doubtful))[0]
+    if every:
+        return jax.lax.while_loop(lambda carry: carry[1].any(), repair_one, (values, doubtful))[0]
+    mended, left = repair_one((values, doubtful))
+    return jnp.where(left, jnp.nan, jnp.where(doubtful, mended, values))

@@ -6,16 +6,19 @@ from typing import Self
 
 import numpy as np
 
+from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._probing import cost
 from qgrad_jax._probing.structure.colouring import Colouring, colour
 from qgrad_jax._probing.structure.dependence import MAX_ENTRIES, propagate
 from qgrad_jax._probing.structure.graph import Graph, Node, X
 from qgrad_jax._probing.structure.primitives import is_understood
-from qgrad_jax._probing.structure.updates import TotalSum, Update, update_for
+from qgrad_jax._probing.structure.updates import LinearMap, TotalSum, Update, update_for
 
 # The estimates are rough and dense probing compiles faster, so it wins close calls.
 _WORTHWHILE_SPEEDUP = 2.0
 _BOOKKEEPING_PER_PROBE = 10
+_MOST_MAPPED_IN_FULL = 64
+"""Variables. For so few, an accelerator does a matrix product sooner than it waits for repairs."""
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,11 @@ class Structure:
         largest = [cost.largest_array(node.equation) for node in self.local]
         return self.colouring.count * max([*self.graph.shape(X), *largest])
 
+    @property
+    def is_often_in_doubt(self) -> bool:
+        """A linear map doubts every probe that takes a term near 0."""
+        return any(isinstance(update, LinearMap) for update in self.updates)
+
     def speedup(self) -> float:
         (n,) = self.graph.shape(X)
         local, summed, tail = (
@@ -135,6 +143,8 @@ def choose(graph: Graph) -> tuple[Plan, Structure | None]:
     found = _describe(structure)
     if speedup < _WORTHWHILE_SPEEDUP:
         return dense_plan(f"structure would save too little ({speedup:.1f}x): {found}"), None
+    if structure.is_often_in_doubt and graph.shape(X)[0] <= _MOST_MAPPED_IN_FULL and not on_cpu():
+        return dense_plan(f"an accelerator would often wait to check a probe: {found}"), None
     return Plan("structured", found, colours, speedup), structure
 
 

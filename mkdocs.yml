@@ -13,6 +13,7 @@ nav:
       - workers.md
       - controller.md
       - many-searches.md
+      - gpu.md
       - optax.md
   - Reference:
       - long-runs.md

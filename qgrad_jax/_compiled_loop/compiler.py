@@ -17,8 +17,6 @@ from qgrad_jax._arrays.checks import is_staging
 from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._runs.placement import Placement
 
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 2}
-
 
 class Kernels(enum.Enum):
     """Where a program's time goes."""
@@ -35,7 +33,6 @@ class Kernels(enum.Enum):
 _OPTIONS_FOR: dict[Kernels, dict[str, Any]] = {
     Kernels.SMALL: {
         "xla_backend_optimization_level": 1,
-        "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_use_fusion_emitters": False,
     },
     Kernels.LONG: {},
@@ -67,9 +64,8 @@ def jit(
 def _options(kernels: Kernels) -> dict[str, Any]:
     """Those that this XLA knows, and that the user has not set."""
     chosen = os.environ.get("XLA_FLAGS", "")
-    wanted = _CPU_OPTIONS | _OPTIONS_FOR[kernels]
-    options = {name: value for name, value in wanted.items() if name not in chosen}
-    if _are_known(options):
+    options = {name: value for name, value in _OPTIONS_FOR[kernels].items() if name not in chosen}
+    if not options or _are_known(options):
         return options
     return {name: value for name, value in options.items() if _are_known({name: value})}
 

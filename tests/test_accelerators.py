@@ -115,6 +115,29 @@ def test_problems_that_take_turns_get_their_own_answers():
     assert_allclose(found, centres[:, None, None] + offsets[None], atol=1e-5)
 
 
+@pytest.mark.parametrize("count", [990, 999])
+def test_problems_that_take_turns_stay_split_over_the_devices(count):
+    def one(centre):
+        return qg.minimize(lambda x: bowl(x - centre), X0, method=PAPER, max_evals=100).x
+
+    def memory(spec):
+        sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ("d",)), spec)
+        centres = jax.ShapeDtypeStruct((count, 20), float, sharding=sharding)
+        return jax.jit(jax.vmap(one)).lower(centres).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(jax.P("d")) < 0.6 * memory(jax.P())
+
+
+def test_an_objective_may_use_the_axis_of_a_vmap():
+    def one(centre):
+        def fun(x, centre):
+            return jax.lax.pmean(jnp.sum((x - centre) ** 2), "problems")
+
+        return qg.minimize(fun, X0, args=(centre,), method=PAPER, max_evals=15_000).x
+
+    assert_allclose(jax.vmap(one, axis_name="problems")(np.linspace(0, 1, 40)), 0.5, atol=1e-3)
+
+
 def test_a_term_that_dominates_does_not_stall_a_block():
     """As often in Ackley's funnel. Among thousands of runs, every block would have to catch up."""
     stalled, sweep = [], Blocks.sweep

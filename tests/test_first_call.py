@@ -118,6 +118,12 @@ def test_numpy_draws_what_jax_draws(seed, index):
     assert_allclose(noise.normal, scipy.special.ndtri(noise.uniform), rtol=1e-7)
 
 
+def test_the_draws_do_not_depend_on_how_jax_orders_its_bits():
+    raw = draws.key_data(3)
+    with jax.threefry_partitionable(False):
+        chex.assert_trees_all_equal(draws.noise(raw, 5, 7, np.float64), traced_noise(raw, 5))
+
+
 @jax.jit
 def traced_noise(key, index):
     return draws.noise(key, index, 7, np.float64)

@@ -123,7 +123,9 @@ def _bits(key: Array, count: int) -> Array:
         return jax.random.bits(typed_key(key), (count + -count % _WORDS_IN_A_VECTOR,), np.uint32)
 
     # A CPU is several times as quick with one axis of keys, and whole vectors of words.
-    return jax.vmap(one)(key.reshape(-1, 2))[:, :count].reshape(*key.shape[:-1], count)
+    with jax.threefry_partitionable(True):  # JAX's default, and the order that the host has.
+        words = jax.vmap(one)(key.reshape(-1, 2))
+    return words[:, :count].reshape(*key.shape[:-1], count)
 
 
 def _as_uniform(levels: Array, dtype: Any) -> Array:

@@ -40,7 +40,10 @@ class Table(NamedTuple):
 
 
 def flushed(state: T) -> T:
-    """With the last write to each table made. To make it again does no harm."""
+    """With the last write to each table made. To make it again does no harm.
+
+    It follows an iteration of one run, so neither `_init` nor a team's member may write.
+    """
 
     def flush(node: Any) -> Any:
         if not _is_table(node):

@@ -5,15 +5,18 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from qgrad_jax._arrays.partition import Partition
-from qgrad_jax._probing.chunks import map_in_chunks
+from qgrad_jax._probing.chunks import even_split
 from qgrad_jax._probing.program import Program, differentiated_as
 
 
-def in_turns(function: Callable[..., Any], at_once: int) -> Callable[..., Any]:
-    """`function`, of which `vmap` vectorizes at most `at_once` calls."""
+def in_turns(function: Callable[..., Any], program: Program, at_once: int) -> Callable[..., Any]:
+    """`function`, which evaluates `program`, and of which `vmap` vectorizes `at_once` calls."""
     traced_once = jax.jit(function)
+    if program.names_an_axis:  # The problems may depend on one another.
+        return traced_once
     return differentiated_as(traced_once, _with_rule(traced_once, at_once))
 
 
@@ -21,7 +24,7 @@ def evaluating_in_turns(
     function: Callable[..., Any], elements: int, program: Program, *inputs: Any
 ) -> Any:
     """`function(program, *inputs)`, which holds about this many `elements` at once."""
-    return in_turns(partial(function, program), program.at_once(elements))(*inputs)
+    return in_turns(partial(function, program), program, program.at_once(elements))(*inputs)
 
 
 def _with_rule(function: Callable[..., Any], at_once: int) -> Callable[..., Any]:
@@ -33,10 +36,30 @@ def _with_rule(function: Callable[..., Any], at_once: int) -> Callable[..., Any]
 
         def together(*inputs: Any) -> Any:
             varying, shared = parts.split(inputs)
-            return map_in_chunks(lambda own: function(*parts.join(own, shared)), varying, at_once)
+            return _by_stride(lambda own: function(*parts.join(own, shared)), varying, at_once)
 
         # An outer `vmap` gets the room that is left.
         outputs = _with_rule(together, max(1, at_once // max(1, size)))(*inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return mapped
+
+
+def _by_stride(function: Callable[[Any], Any], inputs: list[Any], at_most: int) -> Any:
+    """A turn takes every so many problems, so that a sharded batch keeps all its devices busy."""
+    total, devices = len(inputs[0]), jax.device_count()
+    if total <= at_most:
+        return jax.vmap(function)(inputs)
+    if at_most == 1:
+        return jax.lax.map(function, inputs)
+    turns, size = even_split(total, at_most)
+    size += -size % devices if size > devices else 0
+
+    def dealt(leaf: jax.Array) -> jax.Array:
+        filler = jnp.broadcast_to(leaf[-1:], (turns * size - total, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, filler]).reshape(size, turns, *leaf.shape[1:]).swapaxes(0, 1)
+
+    def gathered(leaf: jax.Array) -> jax.Array:
+        return leaf.swapaxes(0, 1).reshape(turns * size, *leaf.shape[2:])[:total]
+
+    return jax.tree.map(gathered, jax.lax.map(jax.vmap(function), list(map(dealt, inputs))))

@@ -19,7 +19,8 @@ def run_whole(batch: Batch, limits: Limits) -> Outcome:
     problem, functions = batch.search.problem, batch.functions
 
     def build() -> Callable[..., Outcome]:
-        return jax.jit(in_turns(partial(_whole, functions, problem.runs), functions.sizes.problems))
+        whole = partial(_whole, functions, problem.runs)
+        return jax.jit(in_turns(whole, batch.program, functions.sizes.problems))
 
     whole = batch.program.compiled(("whole", functions.kind, problem.runs), build)
     return whole(batch.method, problem.starts, problem.box, problem.key, limits, batch.data)

@@ -123,6 +123,11 @@ class Program:
     def has_ordered_effects(self) -> bool:
         return any("Ordered" in type(effect).__name__ for effect in self._jaxpr.effects)
 
+    @property
+    def names_an_axis(self) -> bool:
+        """As `psum` does, of an enclosing `vmap`."""
+        return any("NamedAxis" in type(effect).__name__ for effect in self._jaxpr.effects)
+
     @cached_property
     def has_custom_rules(self) -> bool:
         return any(e.primitive.name in CUSTOM_RULES for e in cost.all_equations(self._jaxpr))

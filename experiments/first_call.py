@@ -119,7 +119,7 @@ def _beside_scipy() -> list[list[str]]:
 
 
 @click.command()
-@click.option("--against", default="0fb3546", help="The earlier commit.")
+@click.option("--against", default="35f7386", help="The earlier commit.")
 @click.option("--repeats", default=5, help="Of each case but the study.")
 @click.option("--study/--no-study", default=True, help="Also time `make study`, once.")
 def main(against: str, repeats: int, study: bool) -> None:

@@ -39,8 +39,9 @@ def test_the_benchmark(tmp_path):
     printed = make("speed-gpu", f"--small --repeats 1 --plot {tmp_path}/p.png", os.environ)
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
     for dtype in ("float32", "float64"):
-        rows = [line.split("|")[1:] for line in printed.split(f"cpu, {dtype}")[1].splitlines()]
-        values = [float(row[4]) for row in rows[4:] if row and row[4].strip()]
+        table = printed.split(f"cpu, {dtype}")[1].split("\n\n")[1]
+        cells = [line.split("|")[5].strip() for line in table.splitlines()[2:]]
+        values = [float(cell) for cell in cells if cell]
         study, auto, fits = values[:3], values[3:5], values[5:7]
         assert_allclose(study, study[0], rtol=0.15)
         assert_allclose(auto[0], auto[1], rtol=0.01)

@@ -20,7 +20,7 @@ from qgrad_jax._probing import cost
 from qgrad_jax._probing.cache import outliving, remember
 from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
 from qgrad_jax._probing.fingerprint import CUSTOM_RULES, bytes_held, jaxpr_fingerprint, token
-from qgrad_jax._probing.structure.evaluation import probe_by_structure, repaired
+from qgrad_jax._probing.structure.evaluation import probe_by_structure
 from qgrad_jax._probing.structure.graph import Graph
 from qgrad_jax._probing.structure.planning import Plan, Structure, choose, dense_plan
 from qgrad_jax._probing.structure.primitives import is_understood
@@ -231,8 +231,8 @@ class Program:
             def in_full(axis: jax.Array, position: jax.Array) -> jax.Array:
                 return self.value(moved(x, axis, position), data)
 
-            repair = partial(repaired, in_full=in_full, every=self.repairs_all)
-            return probe_by_structure(structure, x, positions, jax.tree.leaves(data), repair)
+            leaves = jax.tree.leaves(data)
+            return probe_by_structure(structure, x, positions, leaves, in_full, self.repairs_all)
 
         # The analysis looks through custom derivative rules; the dense path respects them.
         @probe.defjvp

@@ -27,9 +27,10 @@ def probe_by_structure(
     x: jax.Array,
     positions: jax.Array,
     data: Sequence[Any],
-    repair: Callable[[jax.Array, jax.Array, jax.Array], jax.Array],
+    in_full: InFull,
+    repairs_all: bool = True,
 ) -> jax.Array:
-    """The value at each probe, shaped like `positions`. `repair` is a form of `repaired`."""
+    """The value at each probe, shaped like `positions`."""
     graph = structure.graph
     fixed = evaluate(
         structure.fixed, graph.literals | dict(zip(graph.data_inputs, data, strict=True))
@@ -41,8 +42,8 @@ def probe_by_structure(
     at_x = sine_arguments([*structure.fixed, *structure.local], base)
     spoiled = sines.any_too_large([*chain(at_x, *angles)])
     if len(positions) == 1:  # XLA vectorizes poorly across an axis of length 1.
-        return repair(values[0], doubtful[0] | spoiled, positions[0])[None]
-    return repair(rows(*values), rows(*doubtful) | spoiled, positions)
+        return _repair(values[0], doubtful[0] | spoiled, positions[0], in_full, repairs_all)[None]
+    return _repair(rows(*values), rows(*doubtful) | spoiled, positions, in_full, repairs_all)
 
 
 def _locals(structure: Structure, fixed: dict[int, Any], point: jax.Array) -> dict[int, Any]:
@@ -112,7 +113,7 @@ def _one_side(
     return values, doubtful, angles
 
 
-def repaired(
+def _repair(
     values: jax.Array, doubtful: jax.Array, moved: jax.Array, in_full: InFull, every: bool
 ) -> jax.Array:
     """Evaluate in full the probes, usually none, whose update cannot be trusted.

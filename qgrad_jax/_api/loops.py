@@ -92,9 +92,7 @@ def on_the_host(
 def compiled(
     search: Search, objective: UserObjective, oversight: Oversight, hardware: Hardware
 ) -> Result:
-    # A checkpoint is checked against the objective as it is now, globals included.
-    fresh = oversight.checkpoint is not None
-    trace = partial(objective.traced, search.problem.layout, fresh)
+    trace = partial(objective.traced, search.problem.layout)
     program, data = trace()
     hardware, traced = hardware.following(data), _is_traced(search, objective) or is_traced(data)
     with hardware.in_use():

@@ -88,10 +88,10 @@ class UserObjective:
             return cls(fun.fun, args, has_aux, True, constraints)
         return cls(fun, args, has_aux, False, constraints)
 
-    def traced(self, layout: Layout, fresh: bool, in_full: bool = False) -> tuple[Program, Data]:
+    def traced(self, layout: Layout, in_full: bool = False) -> tuple[Program, Data]:
         reading = _Reading(self.has_aux, self.fitting, in_full)
         has_aux = self.has_aux or in_full
-        return trace(self._whole, layout, self.args, call=reading, fresh=fresh, has_aux=has_aux)
+        return trace(self._whole, layout, self.args, call=reading, has_aux=has_aux, steady=not in_full)
 
     def called(self, x: Variables, *args: Any) -> Any:
         """With its constraints, one JAX operation at a time."""

@@ -201,7 +201,7 @@ def _replacing(
             return updates, following
         args, call = (others, _named_by(loss, extra)), _Reassembly(parts, bool(has_aux))
         layout = Layout.of(chosen, "params")
-        program, data = trace(loss, layout, args, structure, call, fresh=True, like=chosen)
+        program, data = trace(loss, layout, args, structure, call, like=chosen)
         spread = sigma(state.probe_step) if callable(sigma) else sigma
         kept = parts.split(updates)[1] if others else []
         inputs = chosen, spread, typical_size, *state, data

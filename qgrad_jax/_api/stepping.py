@@ -95,7 +95,7 @@ def init(
     """
     problem = Problem.of(x0, lower=lower, upper=upper, scale=scale, key=key)
     search = Search.of(problem, Auto() if method is None else method)
-    program, data = trace(fun, problem.layout, as_args(args))
+    program, data = trace(fun, problem.layout, as_args(args), steady=True)
     cheap = search.traits.along_axes and program.has_cheap_probes(data)
     setup = runs.setup_for(search, program.value_eps, cheap_probes=cheap)
     inputs = search.method, problem.starts[0], problem.box, problem.key, data

@@ -139,7 +139,7 @@ def tune(
     hardware = Hardware(devices).following(x0, leaves_of(as_args(args)), lower, upper, key)
     with hardware.in_use():
         search = search_for(0)
-        program, data = trace(fun, search.problem.layout, as_args(args))
+        program, data = trace(fun, search.problem.layout, as_args(args), steady=True)
     first, limits = search.problem, compiled_limits(search, program)
     hardware = hardware.following(data)
     placement = placement_for(program, hardware, search, traced=False)

@@ -47,7 +47,7 @@ def q_jacobian(
         refuse_varying(x, q)
         with transfers_allowed():
             layout = Layout.of(x)
-            program, data = trace(f, layout, args, "dense", call, fresh=True, has_aux=True, like=x)
+            program, data = trace(f, layout, args, "dense", call, has_aux=True, like=x)
             limit, rules = _limit_for(program, data)
             function = partial(_slopes, two_sided=two_sided, limit=limit)
             arrays, rows = program.run(

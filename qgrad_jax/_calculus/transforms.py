@@ -37,7 +37,7 @@ def value_and_q_grad(
         refuse_varying(x, q)
         with transfers_allowed():
             program, data = trace(
-                f, Layout.of(x), args, structure, fresh=True, has_aux=has_aux, like=x
+                f, Layout.of(x), args, structure, has_aux=has_aux, like=x
             )
             program.analysis(data)
             key = "q_grad", two_sided, _custom_gradient(program, data)
@@ -98,7 +98,7 @@ def q_derivative(
 
     def on_leaf(leaf: Any, factor: Any, args: tuple[Any, ...]) -> tuple[jax.Array, Any]:
         one = Layout.of(jax.ShapeDtypeStruct((), factor.dtype))
-        program, data = trace(f, one, args, "dense", fresh=True, has_aux=has_aux)
+        program, data = trace(f, one, args, "dense", has_aux=has_aux)
         key = "q_derivative", two_sided, _custom_gradient(program, data)
         function = partial(_elementwise, two_sided=two_sided)
         slopes, aux = program.run(key, function, leaf, factor, data)
@@ -128,7 +128,7 @@ def explain(f: Objective, x: Variables, *args: Any, has_aux: bool = False) -> Pl
         structured: the terms need 2 colour(s); each probe updates reduce_sum
     """
     with transfers_allowed():
-        program, data = trace(f, Layout.of(x), args, fresh=True, has_aux=has_aux, like=x)
+        program, data = trace(f, Layout.of(x), args, has_aux=has_aux, like=x)
         return program.analysis(data)[0]
 
 

@@ -46,7 +46,7 @@ def load(name: str) -> Callable[..., Any]:
 
 
 def is_jax(fun: Callable[..., Any], x: Any) -> bool:
-    """Whether it is written for JAX and traces alike twice, so that compiling freezes no noise.
+    """Whether it is written for JAX and can be compiled.
 
     If the function is simply broken, it will raise again when it is called on the host.
     """
@@ -56,10 +56,10 @@ def is_jax(fun: Callable[..., Any], x: Any) -> bool:
         return False
     objective = UserObjective(fun, (), has_aux=False, fitting=False, constraints=Constraints())
     try:
-        first, second = (objective.traced(Layout.of(x), fresh=True)[0] for _ in range(2))
+        objective.traced(Layout.of(x))
     except (Exception, SystemExit):
         return False
-    return first.shared is second.shared
+    return True
 
 
 def marked(fun: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,7 +7,9 @@ callback calls. Whatever cannot be compared makes a key that equals no other.
 import dataclasses
 import hashlib
 import inspect
+import numbers
 from collections.abc import Hashable, Iterator
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -29,7 +31,26 @@ def fingerprint(closed: Any, with_constants: bool = False) -> Hashable:
 
 
 def jaxpr_fingerprint(jaxpr: Any) -> tuple[Hashable, ...]:
-    return tuple(_jaxpr_tokens(jaxpr, seen={}))
+    tokens = [*_jaxpr_tokens(jaxpr, seen={})]
+    settings = [each.held for each in tokens if isinstance(each, _Setting)]
+    return *(each for each in tokens if not isinstance(each, _Setting)), _Settings(jaxpr, settings)
+
+
+def numbers_in(closed: Any) -> list[Hashable]:
+    """The operations and the concrete numbers: all that two traces of one function must share."""
+
+    def within(part: Any) -> Iterator[Hashable]:
+        if isinstance(part, _Contents | core.Primitive | numbers.Number | bytes):
+            yield part
+        for item in part if isinstance(part, tuple) else ():
+            yield from within(item)
+
+    return [*within((*map(token, closed.consts), *_jaxpr_tokens(closed.jaxpr, seen={})))]
+
+
+def without_constants(jaxpr: Any) -> Any:
+    """They become its first inputs. In newer JAX a jaxpr would keep their values alive."""
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def bytes_held(part: Any) -> int:
@@ -63,7 +84,7 @@ def _jaxpr_tokens(jaxpr: Any, seen: dict[int, int]) -> Iterator[Hashable]:
         )
         for name, value in equation.params.items():
             if name == "callback":
-                yield _callback_token(value)
+                yield _Callback(value)
             elif name not in _LEFT_OUT.get(primitive.name, ()):
                 yield name
                 yield from _parameter_tokens(value, seen)
@@ -73,7 +94,7 @@ def _jaxpr_tokens(jaxpr: Any, seen: dict[int, int]) -> Iterator[Hashable]:
 def _parameter_tokens(value: Any, seen: dict[int, int]) -> Iterator[Hashable]:
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         if not _met_before(value, seen):
-            yield tuple(map(token, getattr(value, "consts", ())))
+            yield from _parameter_tokens([*getattr(value, "consts", ())], seen)
             yield from _jaxpr_tokens(getattr(value, "jaxpr", value), seen)
         yield seen[id(value)]
     elif isinstance(value, tuple | list):
@@ -81,36 +102,88 @@ def _parameter_tokens(value: Any, seen: dict[int, int]) -> Iterator[Hashable]:
         for item in value:
             yield from _parameter_tokens(item, seen)
     else:
-        yield token(value)
+        own = token(value)
+        yield own if isinstance(own, _Contents) or isinstance(value, numbers.Number) else _Setting(own)
 
 
-def _callback_token(value: Any) -> Any:
-    """Looks through the wrappers that JAX makes anew in each trace, down to the user's function."""
-    if isinstance(value, tuple | dict):
-        items = value.items() if isinstance(value, dict) else value
-        return type(value), *map(_callback_token, items)
-    if not callable(value) or inspect.ismethod(value):
-        return token(value)
-    if inspect.isfunction(value) and value.__globals__.get("__name__", "").startswith("jax."):
-        cells = tuple(cell.cell_contents for cell in value.__closure__ or ())
-        return value.__code__, _callback_token((cells, value.__defaults__, value.__kwdefaults__))
-    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
-        fields = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
-        return type(value), _callback_token(fields)
-    return _Identity(value)
+@dataclasses.dataclass(frozen=True)
+class _Setting:
+    held: Any
 
 
-class _Identity:
-    """Two objects may call themselves equal, and still return different values."""
+class _Settings:
+    """The other parameters of the operations. Each trace may make some anew, as for Lineax's
+    solves. So where they differ, the code that they lower to decides.
+    """
 
-    def __init__(self, held: Any) -> None:
-        self._held = held
+    def __init__(self, jaxpr: Any, tokens: list[Any]) -> None:
+        self._jaxpr, self._tokens = without_constants(jaxpr), tokens
 
     def __hash__(self) -> int:
-        return id(self._held)
+        return 0
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self._held is other._held
+        return isinstance(other, _Settings) and (
+            self._tokens == other._tokens or self._lowered == other._lowered
+        )
+
+    @cached_property
+    def _lowered(self) -> object:
+        """Alone and vectorized, since a batching rule may be among them."""
+        one = partial(jax.core.eval_jaxpr, self._jaxpr, ())
+        both = jax.jit(lambda *rows: (one(*(row[0] for row in rows)), jax.vmap(one)(*rows)))
+        try:
+            avals = [variable.aval for variable in self._jaxpr.invars]
+            inputs = [jax.ShapeDtypeStruct((2, *aval.shape), aval.dtype) for aval in avals]
+            return hashlib.sha256(both.lower(*inputs).as_text().encode()).digest()
+        except Exception:  # It lowers only in its caller's context.
+            return object()
+
+
+class _Callback:
+    """Compared as it is now, since each trace may make the same closure anew."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        try:
+            return isinstance(other, _Callback) and _alike(self._function, other._function)
+        except (RecursionError, ValueError):  # A closure that holds itself, or an empty cell.
+            return False
+
+
+def _alike(first: Any, second: Any) -> bool:
+    if first is second or type(first) is not type(second):
+        return first is second
+    if (parts := _parts(first)) is not None:
+        others = _parts(second) or ()
+        return len(parts) == len(others) and all(map(_alike, parts, others))
+    # Other objects may be written to; or call themselves equal, and still act differently.
+    is_value = isinstance(first, numbers.Number | str) or type(first).__module__.startswith("jax")
+    return is_value and token(first) == token(second)
+
+
+def _parts(value: Any) -> tuple[Any, ...] | None:
+    if inspect.isfunction(value):
+        module = value.__globals__.get("__name__", "")
+        if module == "equinox._errors":  # It holds a traceback, and only ever raises.
+            return (value.__code__,)
+        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        if module.startswith("jax."):
+            cells = [tuple(each.items()) if isinstance(each, dict) else each for each in cells]
+        keywords = (value.__kwdefaults__ or {}).items()
+        return value.__code__, value.__globals__, value.__defaults__, *keywords, *cells
+    if inspect.ismethod(value):
+        return value.__func__, value.__self__
+    if isinstance(value, partial):
+        return value.func, value.args, *value.keywords.items()
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+        return tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+    return value if isinstance(value, tuple) else None
 
 
 def _met_before(part: Any, seen: dict[int, int]) -> bool:

@@ -19,7 +19,7 @@ from qgrad_jax._arrays.sharding import is_split, of_type
 from qgrad_jax._probing import cost
 from qgrad_jax._probing.cache import outliving, remember
 from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
-from qgrad_jax._probing.fingerprint import CUSTOM_RULES, bytes_held, jaxpr_fingerprint, token
+from qgrad_jax._probing.fingerprint import CUSTOM_RULES, bytes_held, jaxpr_fingerprint, token, without_constants
 from qgrad_jax._probing.structure.evaluation import probe_by_structure
 from qgrad_jax._probing.structure.graph import Graph
 from qgrad_jax._probing.structure.planning import Plan, Structure, choose, dense_plan
@@ -69,7 +69,7 @@ class Program:
         structure: str,
         shared: Shared,
     ) -> None:
-        self._jaxpr = _without_constants(closed_jaxpr.jaxpr)
+        self._jaxpr = without_constants(closed_jaxpr.jaxpr)
         self._constant_count = len(closed_jaxpr.consts)
         self._types_of_x = closed_jaxpr.in_avals[: len(layout.shapes)]
         self._structure_wanted = structure == "auto"
@@ -172,7 +172,7 @@ class Program:
 
     @cached_property
     def _fingerprint(self) -> Hashable | None:
-        tokens = jaxpr_fingerprint(self._jaxpr)
+        tokens = self.compiled("fingerprint", lambda: jaxpr_fingerprint(self._jaxpr))
         return tokens if bytes_held(tokens) <= _MAX_BYTES_KEPT else None
 
     def run(self, key: Hashable, function: Callable[..., Any], *inputs: Any) -> Any:
@@ -289,11 +289,6 @@ class Program:
 
     def _probe_densely(self, x: jax.Array, positions: jax.Array, data: Data) -> jax.Array:
         return self.probe_some(x, jnp.arange(len(x), dtype=jnp.int32), positions, data)
-
-
-def _without_constants(jaxpr: Any) -> Any:
-    """They become its first inputs. In newer JAX a jaxpr would keep their values alive."""
-    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def moved(x: jax.Array, axis: jax.Array, position: jax.Array) -> jax.Array:

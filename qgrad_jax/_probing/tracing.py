@@ -1,6 +1,5 @@
 """Traces a user's function into a `Program`."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,7 +19,7 @@ from qgrad_jax._arrays.parts import Parts
 from qgrad_jax._arrays.returns import scalar_of, value_and_aux
 from qgrad_jax._arrays.sharding import shardings_of
 from qgrad_jax._probing.cache import remember, store_of
-from qgrad_jax._probing.fingerprint import fingerprint
+from qgrad_jax._probing.fingerprint import fingerprint, numbers_in
 from qgrad_jax._probing.program import Aux, Data, Program, Shared
 
 NOT_TRACEABLE = (
@@ -32,6 +31,11 @@ NOT_TRACEABLE = (
 _REMEDY = (
     "Write it with jax.numpy (jnp.where in place of `if`). To minimize any other Python function, "
     "pass host=True to qg.minimize."
+)
+_UNSTEADY = (
+    "The objective uses other numbers each time it is traced, as from NumPy's random generator or "
+    "a clock, and compiling it would freeze one draw. Pass host=True to qg.minimize, or draw with "
+    "jax.random from a key in args."
 )
 _NEEDS_CONCRETE_INTS = "ints"
 
@@ -48,6 +52,7 @@ class _Call:
     structure: str
     call: Callable[..., Any]
     has_aux: bool
+    steady: bool
     concrete: tuple[type, ...]
     """The Python types in `args` that the function is to see as they are."""
     shardings: tuple[Any, ...] = ()
@@ -108,54 +113,50 @@ def trace(
     args: tuple[Any, ...],
     structure: str = "auto",
     call: Callable[..., Any] = _call_plainly,
-    fresh: bool = False,
     has_aux: bool = False,
     like: Any = None,
+    steady: bool = False,
 ) -> tuple[Program, Data]:
     """The program for `call(fun, x, *args)`, and the arrays to run it on.
 
-    As with `jax.jit`, arrays and numbers in `args` may change without a new trace. With `fresh` it
-    traces on every call, as `jax.grad` does, and reuses only compilations of the same program.
-    `like` is an x, whose explicit sharding the function may rely on.
+    It traces on every call, as `jax.grad` does, and reuses only compilations of the same program.
+    `like` is an x, whose explicit sharding the function may rely on. With `steady`, it refuses a
+    function whose numbers differ from one trace to the next.
     """
     if not callable(fun):
         raise TypeError(f"The objective must be a function of x, but got {fun!r}.")
     if structure not in ("auto", "dense"):
         raise ValueError(f'structure must be "auto" or "dense", but got {structure!r}.')
     refuse_varying(args)
-    fresh |= any(map(_may_change_unseen, jax.tree.leaves(args)))
-    usual = _Call(fun, layout, args, structure, call, bool(has_aux), concrete=(bool,))
+    usual = _Call(fun, layout, args, structure, call, bool(has_aux), steady, concrete=(bool,))
     if not any(split := shardings_of(like)):
-        return _traced(usual, fresh)
+        return _traced(usual)
     whole = tuple(sharding and sharding.update(spec=jax.P()) for sharding in split)
     try:  # A whole x is cheaper to probe.
-        return _traced(replace(usual, shardings=whole), fresh)
+        return _traced(replace(usual, shardings=whole))
     except Exception:
-        return _traced(replace(usual, shardings=split), fresh)
+        return _traced(replace(usual, shardings=split))
 
 
-def _traced(usual: _Call, fresh: bool) -> tuple[Program, Data]:
+def _traced(usual: _Call) -> tuple[Program, Data]:
     store, needs_ints = (
         store_of(usual.fun, usual.signature),
         (_NEEDS_CONCRETE_INTS, usual.signature),
     )
     if store is None or needs_ints not in store:
         try:
-            return _program(usual, store, fresh)
+            return _program(usual, store)
         except (TypeError, IndexError):
             if not any(type(leaf) is int for leaf in jax.tree.leaves(usual.args)):
                 raise
     # The function uses an int from `args` as a size or an index.
-    traced = _program(replace(usual, concrete=(bool, int)), store, fresh)
+    traced = _program(replace(usual, concrete=(bool, int)), store)
     if store is not None:
         store[needs_ints] = True
     return traced
 
 
-def _program(call: _Call, store: dict[Any, Any] | None, fresh: bool) -> tuple[Program, Data]:
-    key = call.signature
-    if store is not None and not fresh and (known := store.get(key)):
-        return known[0], (known[1], call.arrays)
+def _program(call: _Call, store: dict[Any, Any] | None) -> tuple[Program, Data]:
     closed, aux, form = call.jaxpr()
     refuse_varying(closed.consts)
     if any(isinstance(constant, jax.Ref) for constant in closed.consts):
@@ -165,22 +166,19 @@ def _program(call: _Call, store: dict[Any, Any] | None, fresh: bool) -> tuple[Pr
         )
     with jax.ensure_compile_time_eval():
         constants = [c if isinstance(c, jax.Array) else jnp.array(c) for c in closed.consts]
-    build, data = (
-        partial(Program, closed, aux, form, call.layout, call.structure),
-        (constants, call.arrays),
-    )
-    if store is None or is_traced(constants):
-        return build(Shared(constants, {})), data
-    program = build(_shared(store, (key, fingerprint(closed)), constants))
-    if not fresh:
-        remember(store, key, (program, constants))
-    return program, data
+    shared, known = Shared(constants, {}), False
+    if store is not None and not is_traced(constants):
+        key = call.signature, fingerprint(closed)
+        known = key in store and all(map(_same, store[key].constants, constants))
+        shared = _shared(store, key, constants, known)
+    if call.steady and not known and numbers_in(closed) != numbers_in(call.jaxpr()[0]):
+        raise ValueError(_UNSTEADY)
+    return Program(closed, aux, form, call.layout, call.structure, shared), (constants, call.arrays)
 
 
-def _shared(store: dict[Any, Any], key: Any, constants: list[Any]) -> Shared:
-    shared = store.get(key) or remember(store, key, Shared(constants, {}))
-    if all(map(_same, shared.constants, constants)):
-        return shared
+def _shared(store: dict[Any, Any], key: Any, constants: list[Any], known: bool) -> Shared:
+    if known or key not in store:
+        return store.get(key) or remember(store, key, Shared(constants, {}))
     # It closes over arrays that change, such as a batch: rely on none of their values.
     key = (*key, "changing")
     return store.get(key) or remember(store, key, Shared([None] * len(constants), {}))
@@ -189,11 +187,4 @@ def _shared(store: dict[Any, Any], key: Any, constants: list[Any]) -> Shared:
 def _same(first: jax.Array, second: jax.Array) -> bool:
     if first is second or jax.dtypes.issubdtype(first.dtype, jax.dtypes.prng_key):
         return first is second
-    return np.array_equal(first, second, equal_nan=True)
-
-
-def _may_change_unseen(leaf: Any) -> bool:
-    """An ordinary object is the same key whatever becomes of its attributes."""
-    return type(leaf).__hash__ is object.__hash__ and not (
-        inspect.isroutine(leaf) or inspect.isclass(leaf)
-    )
+    return not first.is_deleted() and np.array_equal(first, second, equal_nan=True)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qgrad_jax as qg
+from qgrad_jax._methods import relay
 
 
 def rugged(x):
@@ -91,7 +92,8 @@ def test_a_checkpoint_resumes_with_the_same_points(tmp_path, n, batch, max_evals
 def test_a_search_goes_on_with_another_batch(tmp_path, first, second):
     options = {"x0": np.full(3, 2.0), "checkpoint": tmp_path / "a.npz", "max_evals": 900}
     spent = sum(map(len, drive(qg.Optimizer(**options, batch=first), rounds=5)))
-    optimizer = qg.Optimizer(**options, batch=second)
+    with pytest.warns(UserWarning, match="restarts from its best"):
+        optimizer = qg.Optimizer(**options, batch=second)
     before = optimizer.result.fun
     assert spent + sum(map(len, drive(optimizer))) == optimizer.result.nfev == 900
     assert optimizer.result.fun < before
@@ -167,3 +169,12 @@ def test_on_an_accelerator_under_vmap_in_float32():
 def test_a_bad_batch_is_refused(batch, message):
     with pytest.raises(ValueError, match=message):
         qg.Optimizer(np.ones(2), batch=batch)
+
+
+def test_a_small_budget_sets_few_members_going(monkeypatch):
+    opened, turned = [], relay.turned
+    monkeypatch.setattr(relay, "turned", lambda *own: opened.append(1) or turned(*own))
+    result = qg.minimize(
+        lambda x: (x**2).sum(axis=1), np.ones(5), vectorized=True, batch=8192, max_evals=200
+    )
+    assert (result.nfev, len(opened) < 100) == (200, True)

@@ -143,18 +143,15 @@ def test_options_that_need_python_are_refused_under_jit():
 
 
 @pytest.mark.parametrize("name", ["QGradient", "QCG"])
-def test_new_values_need_no_new_trace_or_compilation(name):
-    traces = []
-
+def test_new_values_need_no_new_compilation(name):
     def fun(x, centre):
-        traces.append(1)
         return shifted(x, centre)
 
     qg.minimize(fun, np.ones(4), args=(0.5,), method=METHODS[name], max_evals=50)
     other = jax.tree.map(lambda value: value / 2, METHODS[name])
     with compilations() as seen:
         qg.minimize(fun, [1, 2, 3, 4], args=(1.5,), method=other, key=9, max_evals=90, target=-9)
-        assert (len(traces), seen) == (1, [])
+        assert seen == []
         jax.jit(lambda x: x + 1)(1.0)
         assert len(seen) == 1
 

@@ -202,7 +202,7 @@ def test_tol_stops_a_search_but_not_too_soon(fun, seed, tol):
     result = scipy.optimize.minimize(
         fun, [3, 3], method=qg.scipy_method, tol=tol, options={"seed": seed}
     )
-    assert (result.status, result.success) == (qg.Status.CONVERGED, True)
+    assert (result.status, result.success) == (0, True)
     assert result.fun < tol
     assert result.nfev < 4000
 
@@ -227,7 +227,7 @@ def test_maxiter_limits_the_iterations(name):
         return scipy.optimize.minimize(rastrigin, [3, 3], method=qg.scipy_method, options=options)
 
     result = search(maxiter=10)
-    assert (result.nit, result.status) == (10, qg.Status.MAX_ITER)
+    assert (result.nit, result.status) == (10, 0)
     assert "maxiter" in result.message
     assert search(maxiter=1000, maxfev=31).nfev == 31
     for unlimited in (None, np.inf, 10**20):

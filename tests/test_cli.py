@@ -232,3 +232,32 @@ def test_trouble_in_one_thread_ends_the_study_at_once(trouble, others, code):
             assert process.wait(60) == code
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize(
+    "files",
+    ["--checkpoint run --json run", "--json run", "--json mine.py", "--checkpoint a --json ./a"],
+)
+def test_json_spares_other_files(files, run, tmp_path):
+    line = "minimize mine.py:bowl --x0 1,1 --budget 20"
+    assert [run(f"{line} --checkpoint run --json out")[0] for _ in range(2)] == [0, 0]
+    before = {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
+    assert run(f"{line} {files}")[0] == 2
+    assert {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()} == before
+
+
+def test_stdout_is_json_though_the_objective_prints(tmp_path):
+    source = "import os\nprint(1)\ndef f(x):\n print(2); os.write(1, b'3'); return x @ x"
+    (tmp_path / "loud.py").write_text(source)
+    line = [sys.executable, *"-m qgrad_jax minimize loud.py:f --x0 1,1 --budget 9 --json".split()]
+    done = subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert (json.loads(done.stdout)["nfev"], done.stderr.count("3")) == (9, 9)
+
+
+def test_the_objective_is_not_blamed_for_a_lack_of_memory(run, monkeypatch):
+    def exhausted(*_, **__):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
+
+    monkeypatch.setattr("qgrad_jax._cli.minimize.minimize", exhausted)
+    code, _, err = run("minimize mine.py:bowl --x0 1,1")
+    assert (code, "memory ran out" in err, "raised" in err) == (2, True, False)

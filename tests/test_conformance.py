@@ -125,7 +125,8 @@ def search(request):
 def test_failures_over_part_of_the_space_or_at_the_start(search, failure, wall):
     result = search(failure=failure, wall=wall, target=1e-4, max_evals=5000)
     assert result.success
-    assert result.status == qg.Status.TARGET
+    assert result.success
+    assert "target was reached" in result.message
 
 
 def test_nan_everywhere(search):
@@ -136,7 +137,7 @@ def test_nan_everywhere(search):
 
 def test_constant_and_stepped_objectives(search):
     constant = search(factor=0, offset=7, max_evals=500)
-    assert (constant.fun, constant.success, constant.status) == (7, True, qg.Status.MAX_EVALS)
+    assert (constant.fun, constant.success, "used up" in constant.message) == (7, True, True)
     assert search(steps=1, target=0).fun == 0
 
 

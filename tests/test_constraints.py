@@ -1,11 +1,13 @@
 """Constraints, against minima that are known in closed form."""
 
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import PAPER, accelerator_branch, assert_same, bowl
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -102,6 +104,7 @@ def test_workers_and_ask_tell_take_the_path_of_the_host_loop(tmp_path):
     with ThreadPoolExecutor(3) as pool:
         assert_same(qg.minimize(on_a_disc, X0, executor=pool, **more), expected)
     for told in (on_a_disc, lambda points: [on_a_disc(x) for x in points]):
+        (tmp_path / "run").unlink(missing_ok=True)
         optimizer = qg.Optimizer(X0, **more)
         for _ in range(5):
             optimizer.tell(told(optimizer.ask()))
@@ -167,7 +170,8 @@ def test_a_host_objective_in_float32(key):
 def test_resuming_with_a_tighter_tolerance(tmp_path):
     options = {"host": True, "checkpoint": tmp_path / "run"}
     assert qg.minimize(on_a_disc, X0, constraint_tol=0.5, max_evals=150, **options).fun < -3.01
-    assert_on_the_rim(qg.minimize(on_a_disc, X0, max_evals=300, **options, **TIGHT).x)
+    with pytest.warns(UserWarning, match="restarts from its best"):
+        assert_on_the_rim(qg.minimize(on_a_disc, X0, max_evals=300, **options, **TIGHT).x)
 
 
 @pytest.mark.parametrize("start", [3.0, -0.1])
@@ -253,3 +257,42 @@ def test_a_method_without_constraints_names_one_with(method, host):
 def test_bad_constraints_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qg.minimize(**{"fun": bowl, "x0": X0} | HOST | options)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_an_objective_that_fails_only_on_a_bound():
+    def entropy(x):
+        return qg.Constrained(x @ np.log(x), eq=[x.sum() - 1, x @ levels - 3])
+
+    levels = np.arange(20)
+    rate = scipy.optimize.brentq(lambda b: np.average(levels, weights=b**levels) - 3, 0.1, 1)
+    least = entropy(rate**levels / (rate**levels).sum()).value
+    options = {"lower": 0, "upper": 1, "host": True, "max_evals": 1000, "target": least + 1e-4}
+    assert qg.minimize(entropy, np.full(20, 0.05), **options).success
+
+
+def test_memory_follows_the_number_of_equalities():
+    random, peaks = np.random.default_rng(0), []
+    basis = random.normal(size=(2, 5))
+    for count in (800, 8000):
+        matrix = random.normal(size=(count, 2)) @ basis
+        rows = LinearConstraint(matrix, matrix.sum(axis=1), matrix.sum(axis=1))
+        tracemalloc.start()
+        result = qg.minimize(
+            lambda x: x @ x, np.zeros(5), constraints=rows, host=True, max_evals=60
+        )
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert_allclose(result.x, np.linalg.pinv(basis) @ basis.sum(axis=1), atol=1e-4)
+    assert peaks[1] < 12 * peaks[0]
+
+
+@pytest.mark.parametrize("batch", [None, 8])
+def test_a_widened_tolerance_is_stated_and_its_point_keeps_its_aux(batch):
+    def fun(x):
+        return qg.Constrained((x - 3) @ (x - 3), eq=1e12 * (x[0] - x[1] - 0.1)), x.copy()
+
+    result = qg.minimize(fun, [1.0, 1.0], has_aux=True, batch=batch, **HOST)
+    assert_allclose(result.x, [3.05, 2.95], atol=1e-6)
+    assert_array_equal(result.aux, result.x)
+    assert (result.success, "widened to 0.00" in result.message) == (True, True)

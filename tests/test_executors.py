@@ -25,13 +25,15 @@ SHORT = {"max_evals": 36, "method": PAPER, **OPEN}
 
 
 @contextlib.contextmanager
-def dask_executor(count):
+def dask_executor(count, threads=1, **resources):
     from distributed import Client
 
     local = {"dashboard_address": None, "protocol": "tcp://", "host": "127.0.0.1"}
     with (
-        Client(processes=False, n_workers=count, threads_per_worker=1, **local) as client,
-        client.get_executor(pure=False) as executor,
+        Client(
+            processes=False, n_workers=count, threads_per_worker=threads, **local, **resources
+        ) as client,
+        client.get_executor(pure=False, **resources) as executor,
     ):
         yield executor
 
@@ -54,12 +56,13 @@ def expected():
 
 
 def assert_resumes_without_paying_twice(path, paid, expected, assert_agree=assert_same):
-    seen = []
+    with np.load(path) as archive:
+        seen, witnesses = [], len(archive.get("witnesses/points", archive["best_x"]))
     resumed = qg.minimize(
         lambda x: seen.append(x) or bowl(x), X0, host=True, checkpoint=path, **SHORT
     )
     assert_agree(resumed, expected)
-    assert paid + len(seen) == expected.nfev + 1  # One more checks the objective.
+    assert paid + len(seen) == expected.nfev + 1 + witnesses  # Those check the objective.
 
 
 def test_the_order_of_finishing_changes_nothing(executor, expected, tmp_path):
@@ -208,7 +211,7 @@ def test_when_every_worker_hangs(expected, tmp_path, monkeypatch):
                 Simulator(tmp_path, hangs=[1, 2]), X0, executor=pool, eval_timeout=0.2, **SHORT
             )
         (tmp_path / "release").touch()
-    assert caught.value.qgrad_result.nfev == 3
+    assert caught.value.qgrad_result.nfev == 1
 
 
 def test_a_vectorized_call_that_times_out_fails_for_all_its_points(expected):
@@ -235,3 +238,36 @@ def test_an_executor_needs_no_more_than_submit(expected):
     assert_same(qg.minimize(bowl, X0, executor=SimpleNamespace(submit=submit), **SHORT), expected)
     with pytest.raises(TypeError, match="eval_timeout needs futures"):
         qg.minimize(bowl, X0, executor=SimpleNamespace(submit=submit), eval_timeout=1, **SHORT)
+
+
+def test_starting_a_process_for_each_call_does_not_count(tmp_path):
+    options, spawning = {**SHORT, "max_evals": 8}, multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, spawning, time.sleep, (0.3,), max_tasks_per_child=1) as pool:
+        result = qg.minimize(bowl, X0, executor=pool, eval_timeout=0.2, **options)
+    assert_same(result, qg.minimize(bowl, X0, host=True, **options))
+
+
+def test_waiting_for_a_resource_of_dask_does_not_count(tmp_path):
+    options = {**SHORT, "max_evals": 8, "runs": 2}
+    with dask_executor(1, threads=12, resources={"licence": 1}) as executor:
+        result = qg.minimize(
+            Simulator(tmp_path, 0.1), X0, executor=executor, eval_timeout=0.7, **options
+        )
+    assert_same(result, qg.minimize(bowl, X0, host=True, **options))
+
+
+def test_a_slow_call_fails_though_it_comes_back(tmp_path):
+    with ThreadPoolExecutor(1) as pool:
+        options = {"executor": pool, "eval_timeout": 0.2, **SHORT, "max_evals": 8}
+        result = qg.minimize(lambda x: time.sleep(0.3 * (x == X0).all()) or bowl(x), X0, **options)
+    assert "1 of 8 evaluations failed" in result.message
+
+
+def test_constraints_that_cannot_be_pickled_stay_here(executor):
+    lock = threading.Lock()
+    least = {"type": "ineq", "fun": lambda x: x[0] - 1 + lock.locked()}
+    options = {"constraints": least, "max_evals": 12}
+    assert_same(
+        qg.minimize(bowl, X0, executor=executor, **options),
+        qg.minimize(bowl, X0, host=True, **options),
+    )

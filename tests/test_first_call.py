@@ -92,12 +92,13 @@ def test_a_result_does_not_depend_on_earlier_calls():
     assert_array_equal(exact.runs.nfev, roomy.runs.nfev)
 
 
-def test_the_objective_is_traced_once_for_steps_of_any_state():
-    chex.clear_trace_counter()
-    fun = chex.assert_max_traces(fresh(1.0), n=1)
-    state = qg.init(qg.QCG(), fun, np.zeros(2), 0)
-    for _ in range(4):
-        state, _ = qg.step(qg.QCG(), fun, state)
+def test_steps_of_any_state_are_compiled_once():
+    fun = fresh(1.0)
+    state, _ = qg.step(qg.QCG(), fun, qg.init(qg.QCG(), fun, np.zeros(2), 0))
+    with compilations() as seen:
+        for _ in range(3):
+            state, _ = qg.step(qg.QCG(), fun, state)
+    assert seen == []
     chex.assert_trees_all_close(state.best_x, np.ones(2))
 
 

@@ -90,7 +90,7 @@ def test_the_best_survives_an_exception_and_the_run_resumes(name, error, tmp_pat
         lambda x: seen.append(1) or rippled(x), X0, checkpoint=tmp_path / "run", **options
     )
     assert_same(resumed, qg.minimize(rippled, X0, **options))
-    assert len(seen) == resumed.nfev + 1  # One more checks the objective.
+    assert len(seen) == resumed.nfev + 4  # Those check the objective.
 
 
 def test_auto_evaluates_the_start_first_and_keeps_the_lowest_value():

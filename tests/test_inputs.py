@@ -1,6 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +29,7 @@ import qgrad_jax as qg
         (
             {"x0": {"a": 1.0}, "lower": {"b": 0}},
             ValueError,
-            r"lower must be a scalar or have the structure of x, \{'a': \*\}.*put None",
+            r"lower names \['b'\], but x has only \['a'\]",
         ),
         ({"lower": [0, 0]}, ValueError, r"lower has shape \(2,\)"),
         ({"scale": [1, 0, 1]}, ValueError, r"scale\[1\]"),
@@ -178,7 +179,7 @@ def test_an_init_that_ignores_its_key(host):
         with pytest.warns(UserWarning, match="ignores its key"):
             brief(init=init, **options)
     assert np.ptp(brief(init=lambda key: jax.random.normal(key, (3,)), **options).runs.fun) > 0
-    assert brief(init=lambda key: jax.random.randint(key, (3,), 1, 2), **options).success
+    assert brief(init=lambda key: jax.random.randint(key, (3,), 1, 2), **options).fun == 0.75
 
 
 def test_the_warning_of_an_ignored_key_names_the_users_line_even_under_jit():
@@ -265,3 +266,52 @@ def test_with_x64_off():
         print("checked")
     """
     assert output_of(python(code)) == "checked\n"
+
+
+class Network(eqx.Module):
+    layers: eqx.nn.MLP
+    dropout: eqx.nn.Dropout
+    repeats: int
+    order: jax.Array
+
+    def __call__(self, inputs):
+        assert (self.dropout.p, self.repeats) == (0.5, 2)
+        return self.layers(inputs[self.order])[0]
+
+
+NETWORK = Network(
+    eqx.nn.MLP(2, 1, 2, 1, jnp.tanh, key=jax.random.key(0)), eqx.nn.Dropout(), 2, jnp.array([1, 0])
+)
+
+
+def misfit(network):
+    return (network(jnp.array([1.0, 2.0])) - 0.7) ** 2
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_the_float_arrays_of_an_equinox_module_are_the_variables(host):
+    box = {"lower": jax.tree.map(lambda _: -2, eqx.filter(NETWORK, eqx.is_inexact_array))}
+    options = {"method": PAPER, "target": 1e-3, "host": host, "history": True, **box}
+    for start in ({"x0": NETWORK}, {"starts": [NETWORK] * 2}):
+        result = qg.minimize(misfit, **start, **options)
+        assert misfit(result.x) == pytest.approx(result.fun) < 1e-3
+        assert "activation" in repr(result)
+
+
+def test_the_q_gradient_of_an_equinox_module():
+    found, expected = qg.q_grad(misfit)(NETWORK, 1.0), eqx.filter_grad(misfit)(NETWORK)
+    assert eqx.tree_equal(found, expected, atol=1e-12)
+
+
+def test_a_dict_of_bounds_may_leave_keys_out():
+    x0, lower = {"a": 3.0, "b": {"c": 3.0, "d": 3.0}}, {"a": 1, "b": {"d": 2}}
+    options = {"lower": lower, "scale": {"b": 2}, "host": True, "max_evals": 200}
+    x = qg.minimize(lambda x: bowl(np.array(jax.tree.leaves(x))), x0, **options).x
+    np.testing.assert_allclose(jax.tree.leaves(x), [1, 0.5, 2], atol=1e-6)
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("x0", [10**23, [10**23, 2 * 10**23]])
+def test_python_ints_beyond_64_bits(x0, host):
+    options = {"lower": 0, "upper": 10**24, "scale": 10**23, "target": 1e-12, "host": host}
+    assert qg.minimize(lambda x: bowl(x / 1e23), x0, method=qg.QBFGS(), **options).success

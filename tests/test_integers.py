@@ -69,7 +69,7 @@ def test_compiled_it_pays_once_for_each_point_even_across_a_checkpoint(tmp_path)
         result = qg.minimize(called, **options)
         assert (result.status, result.nfev) == (qg.Status.EXHAUSTED, len(everywhere))
         assert sorted(set(seen)) == everywhere
-        assert len(seen) == len(everywhere) + 1  # The check of the objective, on resuming.
+        assert len(seen) == len(everywhere) + 3 + 4  # The witnesses, and the check on resuming.
 
 
 def test_a_narrow_valley_whose_lattice_points_are_far_apart():
@@ -172,3 +172,28 @@ def test_a_dict_need_name_only_its_integer_variables(x0, integer, expected):
 
     x = qg.minimize(fun, x0, integer=integer, host=True, max_evals=200).x
     assert_allclose(jax.tree.leaves(x), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_units_of_a_fixed_total_change_hands(seed):
+    random, greedy = np.random.default_rng(seed), np.zeros(25)
+    a, b = random.uniform(1, 10, 25), random.uniform(0.5, 2, 25)
+    for _ in range(40):
+        greedy[np.argmax(a / (b + greedy) - a / (b + greedy + 1))] += 1
+    options = {"lower": 0, "upper": 40, "integer": True, "host": True, "max_evals": 5000}
+    result = qg.minimize(
+        lambda x: qg.Constrained((a / (b + x)).sum(), eq=x.sum() - 40),
+        np.zeros(25),
+        target=(a / (b + greedy)).sum() + 1e-9,
+        **options,
+    )
+    assert_array_equal(result.x, greedy)
+
+
+def test_the_iterations_follow_the_budget_though_known_points_are_free():
+    options = {"lower": np.full(10, -50), "upper": 50, "integer": True, "host": True}
+    short, long = (
+        qg.minimize(lambda x: abs(x - 3.3).sum(), max_evals=budget, **options).nit
+        for budget in (2000, 20_000)
+    )
+    assert long < 12 * short

@@ -1,5 +1,6 @@
 """`least_squares` against SciPy and the normal equations, and `q_jacobian` against autodiff."""
 
+import itertools
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -169,3 +170,61 @@ def test_q_jacobian_of_powers_under_jit_and_vmap():
     assert_allclose(found[..., 0], brackets * x[0] ** (powers - 1) * x[1])
     assert_allclose(found[..., 1], [x[0] ** powers] * 2)
     assert_allclose(sums, 1)
+
+
+def line(p):
+    return p["slope"] * TIMES + p["level"] - (3 * TIMES + NOISE)
+
+
+LINE = {"slope": 1.0, "level": 1.0}
+
+
+def test_standard_errors_are_shaped_like_x():
+    errors = qg.least_squares(line, LINE, host=True, max_evals=60).standard_errors
+    expected = np.diag(np.polyfit(TIMES, NOISE, 1, cov=True)[1]) ** 0.5
+    assert_allclose([errors["slope"], errors["level"]], expected, rtol=1e-5)
+    assert qg.minimize(np.abs, 1.0, host=True, max_evals=9).standard_errors is None
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_masked_residuals_are_left_out_and_a_model_gains_nothing_by_masking_more(vectorized):
+    data = np.ma.masked_where(TIMES > 4, np.where(TIMES > 4, np.nan, np.log(TIMES + 2) + NOISE))
+    options = {"host": True, "vectorized": vectorized, "max_evals": 500}
+    fit = qg.least_squares(lambda p: np.ma.log(TIMES + p[..., :1]) - data, [1.0], **options)
+    expected = scipy.optimize.curve_fit(
+        lambda t, a: np.log(t + a), TIMES[TIMES <= 4], data.compressed()
+    )
+    assert_allclose([*fit.x, *fit.covariance[0]], [*expected[0], *expected[1][0]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_a_residual_that_always_fails_is_named(host):
+    data = np.where(np.arange(60) == 17, np.nan, NOISE)
+    options = {"host": host, "method": qg.QGradient(1, 1, 0.5), "max_evals": 30}
+    fit = qg.least_squares(lambda p: {"y": p - data}, 1.0, **options)
+    assert (fit.success, "residuals['y'][17] is not finite" in fit.message) == (False, True)
+
+
+def test_as_many_residuals_as_parameters_and_a_budget_of_one():
+    fit = qg.least_squares(lambda p: p**2 - [2, 3], [1.0, 1.0], host=True, max_evals=100)
+    assert (fit.success, np.isinf(fit.covariance).all()) == (True, True)
+    fit = qg.least_squares(line, LINE, host=True, max_evals=1)
+    assert (fit.nfev, fit.residuals.tolist()) == (1, line(LINE).tolist())
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize("before_the_end", [0, 4])
+def test_trouble_in_the_last_evaluations_keeps_the_fit(error, before_the_end):
+    whole, calls = qg.least_squares(line, LINE, host=True, max_evals=30), itertools.count(1)
+
+    def failing(p):
+        if next(calls) == whole.nfev - before_the_end:
+            raise error
+        return line(p)
+
+    try:
+        fit = qg.least_squares(failing, LINE, host=True, max_evals=30)
+    except ZeroDivisionError as caught:
+        fit = caught.qgrad_result
+    expected = qg.Status.INTERRUPTED if error is KeyboardInterrupt else qg.Status.OBJECTIVE_ERROR
+    assert (fit.x, fit.status) == (whole.x, expected)

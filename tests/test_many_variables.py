@@ -267,3 +267,17 @@ def test_trials_after_a_stuck_descent_narrow_until_one_has_gained(gains, narrowi
             )
     assert tried == [4.0**-times for times in narrowings]
     assert (trials.left, place.x[0]) == (0, winner)
+
+
+def test_loose_bounds_do_a_network_no_harm_at_any_width():
+    inputs = np.random.default_rng(0).uniform(-2, 2, (60, 3))
+    goal = np.sin(inputs[:, 0]) * inputs[:, 1]
+
+    def error(w):
+        hidden = np.tanh(inputs @ w[:, :96].reshape(-1, 3, 32) + w[:, None, 96:128])
+        outputs = (hidden @ w[:, 128:160, None])[..., 0] + w[:, 160:]
+        return ((outputs - goal) ** 2).mean(axis=1) / goal.var()
+
+    for key, width in enumerate((11, 100, 1000, 1e6)):
+        options = {"lower": -width, "upper": width, "vectorized": True, "max_evals": 10_000}
+        assert qg.minimize(error, np.zeros(161), key=key, target=0.05, **options).success

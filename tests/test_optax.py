@@ -320,3 +320,34 @@ def test_slopes_beyond_float16_keep_their_proportions(factor):
 def test_scaled_slopes_stay_finite():
     slopes = estimate(replace(max_probes=1), jnp.zeros(8, "float32"), lambda p: 1e38 * p.sum())
     assert 1e38 < slopes.max() < np.inf
+
+
+@pytest.mark.parametrize("options", [{}, {"two_sided": True}, {"directions": 4000}], ids=str)
+@pytest.mark.parametrize(("origin", "unit"), [(0, 1e-6), (1024, 1)])
+def test_a_sigma_that_the_loss_resolves_is_not_overridden(origin, unit, options):
+    params, transform = jnp.full(1, origin + unit, "float32"), replace(0.01 * unit, **options)
+    slope = estimate(transform, params, lambda p: jnp.sin((p - origin) / unit).sum())
+    assert_allclose(slope * unit, np.cos(1), rtol=0.06)
+
+
+def test_a_large_parameter_does_not_drown_the_others_along_random_directions():
+    params = jnp.array([0, 1, 1000, 0], "float32")
+    assert_allclose(estimate(replace(0, directions=4000), params, jnp.sum), 1, atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "said"), [("bfloat16", "float32"), ("complex64", "real numbers")]
+)
+def test_what_would_give_zeros_is_refused(dtype, said):
+    with pytest.raises(TypeError, match=said):
+        estimate(replace(0.01), jnp.ones(100, dtype), lambda p: jnp.mean(abs(p - 3) ** 2))
+
+
+def test_an_unused_extra_beside_a_default_is_pointed_out():
+    def misfit(p, goal=0.0):
+        return ((p - goal) ** 2).sum()
+
+    with pytest.warns(UserWarning, match="takes no goals.*default for goal"):
+        estimate(replace(), jnp.ones(2), misfit, goals=3.0)
+    slopes = estimate(replace(two_sided=True), jnp.ones(2), misfit, goal=3.0, other=1, value=0)
+    assert_allclose(slopes, -4)

@@ -16,6 +16,7 @@ DATA = ROOT / "tests/data"
 X0 = np.array([3.0, -2.0, 1.0])
 AUTO = {"lower": -5, "upper": 5, "runs": 2}
 MIXED = AUTO | {"integer": [True, False, False]}
+may_restart = pytest.mark.filterwarnings("ignore:The method's saved state does not fit")
 
 
 def takes_every_call_of(now, then):
@@ -84,6 +85,7 @@ def assert_whole(result, saved):
             assert_array_equal(samples[run, : len(order)], saved[f"history/{name}"][run, order])
 
 
+@may_restart
 @pytest.mark.parametrize("host", [False, True])
 @pytest.mark.parametrize(
     "name", ["v1-auto-compiled", "v1-auto-host", "v1-auto-asked", "v3-auto-asked"]
@@ -97,6 +99,7 @@ def test_a_saved_search_opens_whole_and_goes_on(name, host, tmp_path):
     assert_array_equal(later.history.fun[:, 0], fun(X0))
 
 
+@may_restart
 @pytest.mark.parametrize(
     ("name", "method"),
     [("v1-auto-asked", qg.Auto()), ("v1-qcg-asked", qg.QCG()), ("v3-auto-asked", qg.Auto())],
@@ -118,6 +121,7 @@ def constrained(x):
     return qg.Constrained(fun(x), ineq=x[1] ** 2 - 4, eq=x.sum() - 7.5)
 
 
+@may_restart
 def test_a_saved_search_with_constraints_and_integers_opens_whole_and_goes_on(tmp_path):
     path, saved = sample("v4-mixed-asked", tmp_path)
     points = np.loadtxt(DATA / "checkpoint-v4-mixed-asked-points.txt")
@@ -131,6 +135,26 @@ def test_a_saved_search_with_constraints_and_integers_opens_whole_and_goes_on(tm
     later = qg.minimize(constrained, X0, checkpoint=path, host=True, max_evals=400, **MIXED)
     assert later.feasible
     assert later.fun < saved["best_fun"].min()
+
+
+def valley(x):
+    return np.array([10 * (x[1] - x[0] ** 2), 10 * (x[2] - x[1] ** 2), x[0] - 1, 0.1])
+
+
+@pytest.mark.parametrize(
+    ("name", "search", "objective"),
+    [
+        ("v4-constrained", qg.minimize, constrained),
+        ("v4-fit", qg.least_squares, valley),
+        ("v6-constrained", qg.minimize, constrained),
+    ],
+)
+def test_a_saved_descent_on_the_jacobian_goes_on_with_no_restart(name, search, objective, tmp_path):
+    path, saved = sample(name, tmp_path)
+    later = search(objective, X0, checkpoint=path, host=True, max_evals=600, **AUTO)
+    assert (later.runs.fun < saved["best_fun"]).all()
+    assert later.success
+    assert_array_equal(later.runs.history.nfev[:, 0], 1)
 
 
 def test_a_search_that_probed_a_fixed_variable_goes_on_doing_so(tmp_path):
@@ -172,7 +196,7 @@ def test_a_saved_auto_keeps_its_inner_state(name, batch, tmp_path):
             assert np.isfinite(values[:50]).all()
             assert_array_equal([fun(x) for x in rows[places[:50]]], values[:50])
     budget = saved["nfev"].max() + 300
-    runs = qg.minimize(fun, X0, host=batch is not None, max_evals=budget, **options).runs
+    runs = qg.minimize(fun, X0, host=True, max_evals=budget, **options).runs
     assert_array_equal(runs.nfev, budget)
     assert_allclose(runs.fun, [fun(x) for x in runs.x], rtol=1e-12)
 

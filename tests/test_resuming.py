@@ -6,6 +6,7 @@ import threading
 import time
 import types
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ import xarray as xr
 from helpers import OPEN, PAPER, ROOT, assert_same, bowl, output_of, python
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import LinearConstraint
 
 import qgrad_jax as qg
 from qgrad_jax._supervision import resuming
@@ -142,18 +144,14 @@ def test_a_noisy_objective_resumes(tmp_path_factory, noise, seed):
         assert search(lambda x: noise(bowl(x), random), path, budget).nfev > budget - 7
 
 
-def test_a_change_beyond_the_noise_is_refused_or_no_success(path, monkeypatch):
-    monkeypatch.setattr(resuming, "_PATIENCE_SECONDS", 60)
+@pytest.mark.parametrize("patience", [0, 60])
+def test_a_change_beyond_the_noise_is_refused(patience, path, monkeypatch):
+    monkeypatch.setattr(resuming, "_PATIENCE_SECONDS", patience)
     random = np.random.default_rng(0)
     search(lambda x: bowl(x) + 0.01 * random.normal(), path, 100)
     assert_refused(lambda x: 9 + bowl(x) + 0.01 * random.normal(), path)
-    monkeypatch.setattr(resuming, "_PATIENCE_SECONDS", 0)  # Five repeats cannot rule out outliers.
-    with pytest.warns(UserWarning, match="may have changed"):
-        result = search(lambda x: 9 + bowl(x) + 0.01 * random.normal(), path, 200)
-    assert (result.nfev > 100, result.success) == (True, False)
 
 
-@pytest.mark.filterwarnings("ignore:The objective may have changed")
 @pytest.mark.parametrize("patience", [0, 60])
 def test_noise_with_heavy_tails_is_not_refused(patience, path, monkeypatch):
     monkeypatch.setattr(resuming, "_PATIENCE_SECONDS", patience)
@@ -200,7 +198,7 @@ def test_the_check_changes_neither_the_path_nor_the_count(path):
     resumed = search(lambda x: seen.append(x) or bowl(x), path, 100, runs=2)
     assert_same(resumed, search(bowl, None, 100, runs=2))
     assert_same(np.array(seen[:2]), first.runs.x)
-    assert len(seen) == 2 + resumed.nfev - first.nfev
+    assert len(seen) == 2 + 3 + resumed.nfev - first.nfev
 
 
 def test_trouble_during_the_check_leaves_the_file_alone(path):
@@ -235,7 +233,7 @@ def test_an_unfinished_check_is_no_success(stop, path):
 
 
 def test_the_longest_file_name(tmp_path):
-    assert search(bowl, tmp_path / ("a" + "é" * 127), 1).success
+    assert search(bowl, tmp_path / ("a" + "é" * 127), 1).nfev == 1
 
 
 def test_several_writers_leave_a_whole_file(path):
@@ -246,7 +244,7 @@ def test_several_writers_leave_a_whole_file(path):
         for _ in range(300):
             optimizer.save(sys.argv[1])
     """
-    optimizer = qg.Optimizer(X0, method=PAPER, **OPEN)
+    optimizer = qg.Optimizer(X0, method=qg.QGradient(1, 1, 0.5))
     optimizer.save(path)
     parsing = threading.Lock()  # NumPy's headers go through `ast`, which early 3.11 cannot share.
 
@@ -290,3 +288,66 @@ def test_a_failed_save_still_gives_the_result(tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         search(lambda x: shutil.rmtree(folder, True) or bowl(x), folder / "run", 1)
     assert caught.value.qgrad_result.fun == bowl(X0)
+
+
+@dataclass
+class Price:
+    amount: float
+
+
+CHANGES_THAT_VANISH_AT_THE_BEST = {
+    "lasso": (lambda x, weight: bowl(x) + weight.amount * abs(x).sum(), 1000, 1, {}),
+    "price": (lambda x, price: (x[0] - 2) ** 2 + price.amount * x[1], 5, -5, {"lower": 0}),
+    "constraint": (lambda x, a: qg.Constrained(x @ x, ineq=a.amount * x[1] - 1), 1, 2, {}),
+}
+
+
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("name", CHANGES_THAT_VANISH_AT_THE_BEST)
+def test_a_change_that_vanishes_at_the_best_point_is_refused(name, host, path):
+    fun, old, new, box = CHANGES_THAT_VANISH_AT_THE_BEST[name]
+    options = {"host": host, "checkpoint": path, "max_evals": 200, "method": qg.QBFGS(), **box}
+    for _ in range(2):
+        qg.minimize(fun, np.zeros(2), args=Price(old), **options)
+    with pytest.raises(ValueError, match="objective has changed"):
+        qg.minimize(fun, np.zeros(2), args=Price(new), **options)
+
+
+def test_another_scale_is_refused(path):
+    search(bowl, path, 30, scale=1)
+    with pytest.raises(ValueError, match="differs in scale"):
+        search(bowl, path, scale=2)
+
+
+@pytest.mark.parametrize("changed", [[(1, 0.5)], [(2, 5)], [(1, 5), (1, 6)]])
+def test_an_optimizer_checks_its_constraints(changed, path):
+    def optimizer(rows):
+        sums = [LinearConstraint(np.full(3, weight), -np.inf, most) for weight, most in rows]
+        return qg.Optimizer(X0, constraints=sums, checkpoint=path)
+
+    for _ in range(4):
+        (same := optimizer([(1, 5)])).tell([bowl(x) for x in same.ask()])
+    with pytest.raises(ValueError, match="constraint"):
+        optimizer(changed)
+
+
+@pytest.mark.parametrize("host", [False, True])
+def test_a_new_start_is_evaluated_and_the_saved_runs_go_on(host, path):
+    def with_aux(x):
+        return bowl(x) - 200 * (x == 7).all(), x.sum()
+
+    options = {"method": PAPER, "host": host, "has_aux": True, "history": True, **OPEN}
+    qg.minimize(with_aux, X0, max_evals=50, checkpoint=path, **options)
+    resumed = qg.minimize(with_aux, np.full(3, 7.0), max_evals=99, checkpoint=path, **options)
+    unbroken = qg.minimize(with_aux, X0, max_evals=99, **options)
+    assert (resumed.x.tolist(), resumed.aux, resumed.nfev) == ([7, 7, 7], 21, unbroken.nfev)
+    assert_same(resumed.history.x[:14], unbroken.history.x[:14])
+
+
+def test_an_optimizer_asks_for_a_new_start(path):
+    search(bowl, path, 50)
+    options = {"method": PAPER, "checkpoint": path, "max_evals": 50, **OPEN}
+    assert qg.Optimizer(np.full(3, 7.0), **options).ask().tolist() == [[7, 7, 7]]
+    qg.Optimizer(np.full(3, 7.0), **options).tell([-1.0])
+    optimizer = qg.Optimizer(np.full(3, 7.0), **options)
+    assert (optimizer.done, optimizer.result.fun) == (True, -1)

@@ -7,8 +7,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
-from helpers import compilations, output_of, python
+from helpers import PAPER, compilations, output_of, python
 from jax.experimental import io_callback
 from numpy.testing import assert_allclose
 
@@ -185,4 +186,52 @@ def test_the_same_program_is_not_compiled_again():
     use()
     with compilations() as seen:
         use()
+    assert seen == []
+
+
+class Model:
+    goal = 0.0
+
+    def loss(self, x):
+        return distance(x, self.goal)
+
+
+def by_minimize(fun):
+    return qg.minimize(fun, X, method=PAPER).x
+
+
+def by_steps(fun):
+    state = qg.init(PAPER, fun, X, key=0)
+    return jax.lax.fori_loop(0, 600, lambda _, state: qg.step(PAPER, fun, state)[0], state).best_x
+
+
+@pytest.mark.parametrize("search", [by_minimize, by_steps])
+def test_a_search_sees_the_objective_as_it_is_now(search):
+    model, buffer = Model(), np.zeros(3)
+    objectives = [model.loss, lambda x: distance(x, buffer), lambda x: distance(x, goal)]
+    for goal in (2.0, 3.0):
+        model.goal = buffer[:] = goal
+        for fun in objectives:
+            assert_allclose(search(fun), goal, atol=1e-5)
+
+
+@pytest.mark.parametrize("search", [by_minimize, by_steps, partial(qg.tune, x0=X)])
+@pytest.mark.parametrize("size", [None, 3])
+def test_noise_from_numpy_is_refused(search, size):
+    random = np.random.default_rng(0)
+    with pytest.raises(ValueError, match=r"freeze one draw.*host=True"):
+        search(lambda x: distance(x, random.normal(size=size)))
+
+
+def solved(x):
+    """Lineax makes parameters that cannot be compared, and Equinox a new callback."""
+    solver = optx.Newton(1e-8, 1e-8)
+    return optx.root_find(lambda y, a: y**3 - a, solver, 1.0, args=1 + x @ x).value
+
+
+@pytest.mark.parametrize("fun", [solved, lambda x: HIDING["pure_callback"](x, 2.0)])
+def test_a_repeated_call_compiles_nothing_though_each_trace_makes_new_objects(fun):
+    qg.minimize(fun, X, method=PAPER, max_evals=9)
+    with compilations() as seen:
+        qg.minimize(fun, 2 * X, method=PAPER, max_evals=9)
     assert seen == []

@@ -1,3 +1,4 @@
+import lmfit
 import numpy as np
 import pytest
 import scipy.optimize
@@ -22,7 +23,7 @@ def test_scipy_args_pairs_and_tol(name):
     )
     assert isinstance(result, scipy.optimize.OptimizeResult)
     assert_allclose(result.x, [1, 0.75, 0.75], atol=1e-3)
-    assert (result.status, result.success) == (qg.Status.CONVERGED, True)
+    assert (result.status, result.success) == (0, True)
     assert result.nfev < 30_000
 
 
@@ -112,3 +113,27 @@ def test_minimize_scalar(given, expected):
     )
     assert (np.shape(result.x), result.success) == ((), True)
     assert result.x == pytest.approx(expected, abs=1e-6)
+
+
+def test_scipys_other_spellings():
+    seen, nothing = [], {"type": "ineq", "fun": lambda x: np.empty(0)}
+    result = in_scipy(
+        bounds=[(np.array([1.0]), np.array([5.0])), (None, None), (None, np.array([2.0]))],
+        constraints=(each for each in [nothing, {"type": "ineq", "fun": lambda x: x[1] - 2}]),
+        callback=lambda x, state: seen.append(state.fun == bowl(x)),
+        options={"maxfev": np.inf, "fatol": 1e-6},
+    )
+    assert_allclose(result.x, [1, 2, 0.5], atol=1e-4)
+    assert (result.success, result.nfev < 10_000, set(seen)) == (True, True, {True})
+
+
+def test_a_constraint_with_no_values_alone():
+    result = in_scipy(constraints={"type": "eq", "fun": lambda x: []}, options={"maxfev": 50})
+    assert_allclose(result.x, 0.5, atol=1e-6)
+
+
+@pytest.mark.parametrize("limit", [None, 300])
+def test_lmfit_gets_the_best_point_and_not_the_last(limit):
+    minimizer = lmfit.Minimizer(lambda p: np.array([p["a"] - 2, 1]), lmfit.create_params(a=9))
+    found = minimizer.scalar_minimize(qg.scipy_method, max_nfev=limit)
+    assert (found.params["a"].value, found.success) == (pytest.approx(2), True)

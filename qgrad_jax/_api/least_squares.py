@@ -21,15 +21,16 @@ def least_squares(
 
     Args:
         residuals: Returns an array or a pytree, of the same size at every point, such as
-            `(model - data) / sigma`. It may return that as the value of a `Constrained`.
+            `(model - data) / sigma`. It may return that as the value of a `Constrained`. On the
+            host, the masked entries of a NumPy masked array are left out.
         x0: The start, as for `minimize`.
         **options: The keywords of `minimize`. `target` and `tol` refer to the sum of squares.
 
     Returns:
-        A `Result` whose `fun` is the sum of squares (not half of it), with the `residuals` and the
-        `covariance` of the best run. That is scaled by the residual variance, as by default in
-        `scipy.optimize.curve_fit`. Fixed and integer variables have none. On the host these two
-        take the last 2n + 1 to 4n + 1 evaluations of the budget.
+        A `Result` whose `fun` is the sum of squares (not half of it), with the `residuals`,
+        `standard_errors` and `covariance` of the best run. That is scaled by the residual variance,
+        as by default in `scipy.optimize.curve_fit`. Fixed and integer variables have none. On the
+        host these take the last 2n + 1 to 12n + 1 evaluations of the budget.
 
     Examples:
         >>> t = jnp.linspace(0, 5, 50)

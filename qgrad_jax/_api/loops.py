@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._runs.history import history_size
 from qgrad_jax._runs.result import Result, result_of
+from qgrad_jax._runs.snapshot import Snapshot
 from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision import progress_bar
 from qgrad_jax._supervision.checkpoint import Checkpoint, resumed_from
@@ -49,20 +50,26 @@ class Oversight:
     began: float
 
     def run(
-        self, engine: Engine, search: Search, limits: Limits, file: Checkpoint | None, resumed: bool
+        self,
+        engine: Engine,
+        search: Search,
+        limits: Limits,
+        file: Checkpoint | None,
+        saved: Snapshot | None,
+        finish: Callable[[Result], Result] = lambda result: result,
     ) -> Result:
         shown = progress_bar.is_wanted(self.progress) and engine.placement.leads
         return Supervisor(
             engine=engine,
-            problem=search.problem,
+            search=search,
             report=partial(result_of, search, limits.max_evals),
             max_time=self.max_time,
             callback=None if self.callback is None else self.guards.around(self.callback),
             bar=progress_bar.ProgressBar(int(limits.max_evals), self.progress) if shown else None,
             checkpoint=file,
-            resumed=resumed,
+            unchecked=saved,
             began=self.began,
-        ).run()
+        ).run(finish)
 
 
 def on_the_host(
@@ -83,10 +90,10 @@ def on_the_host(
         None if executor is None else Workers(executor, eval_timeout),
         every_batch=isinstance(oversight.callback, EveryIteration),
     )
-    result = oversight.run(engine, search, limits, file, resumed=saved is not None)
-    if objective.fitting:
-        return host_fit.with_fit(result, engine, oversight.max_time, oversight.began)
-    return result
+    if not objective.fitting:
+        return oversight.run(engine, search, limits, file, saved)
+    finish = partial(host_fit.with_fit, engine, oversight.max_time, oversight.began)
+    return oversight.run(engine, search, limits, file, saved, finish)
 
 
 def compiled(
@@ -97,8 +104,11 @@ def compiled(
     hardware, traced = hardware.following(data), _is_traced(search, objective) or is_traced(data)
     with hardware.in_use():
         result = _searched(search, objective, oversight, hardware, program, data, traced)
-        if objective.fitting:
-            result = compiled_fit.with_fit(result, search.problem, *trace(in_full=True))
+        try:
+            if objective.fitting:
+                result = compiled_fit.with_fit(search.problem, *trace(in_full=True), result)
+        except KeyboardInterrupt:
+            result = replace(result, status=np.int32(Status.INTERRUPTED))
         return result if traced else _on_device(result, hardware)
 
 
@@ -135,7 +145,7 @@ def _searched(
         return batch.with_aux(result, outcome)
     on_nan = partial(_raise_at_nan, objective.called, objective.args, search.problem.layout)
     engine = CompiledEngine(batch, limits, saved, on_nan if debug_nans else None)
-    return oversight.run(engine, search, limits, file, resumed=saved is not None)
+    return oversight.run(engine, search, limits, file, saved)
 
 
 def _is_traced(search: Search, objective: UserObjective) -> bool:
@@ -157,7 +167,7 @@ def _on_device(result: Result, hardware: Hardware) -> Result:
 
 def _raise_at_nan(fun: Objective, args: tuple[Any, ...], layout: Layout, x: np.ndarray) -> None:
     """Evaluate it one operation at a time, so that JAX can point at the user's own line."""
-    point = layout.unflatten(jnp.asarray(x))
+    point = layout.whole(layout.unflatten(jnp.asarray(x)))
     args = jax.tree.map(lambda a: jnp.asarray(a) if is_array(a) and np.ndim(a) else a, args)
     Guards(debug_nans=True).around(fun)(point, *args)
     raise FloatingPointError(f"invalid value (nan) returned by the objective at {point}")

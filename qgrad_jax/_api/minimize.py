@@ -81,9 +81,9 @@ def minimize(
 
     Args:
         fun: Returns one real number, or a `Constrained`. NaN and infinities count as failed
-            evaluations. As with `jax.jit`, it is traced once, so pass data that changes through
-            `args`.
-        x0: The start: a number, an array or a pytree. With finite bounds it may be left out.
+            evaluations. Unless `host` is set, each call traces it as it is now.
+        x0: The start: a number, an array or a pytree. With finite bounds it may be left out. Of an
+            Equinox module, the float arrays are the variables.
         args: Further arguments of `fun`. New values of the same shapes need no compilation.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point.
         init: A function from a key to a start, which gives each run its own. It overrides the
@@ -91,7 +91,7 @@ def minimize(
         starts: Known starts, like `x0` with one more leading axis, for one run each; or a list of
             starts. They too override the values of `x0`. That may be left out, unless it is a
             pytree whose top level is a list.
-        lower: A scalar or like `x0`. `None` or `-inf` leaves a side open.
+        lower: A scalar or like `x0`. `None`, `-inf` or a key left out of a dict leaves a side open.
         upper: Likewise. `fun` never sees a point outside the bounds.
         scale: The half-width worth searching about the start, a scalar or like `x0`. By default it
             comes from the bounds, else from the size of `x0`. `QGradient` ignores it.
@@ -102,7 +102,7 @@ def minimize(
             without `host` it must be a JAX function. `fun` also sees infeasible points.
         constraint_tol: The largest violation that counts as feasible; it may be 0. By default it
             is 1e-6 (1e-4 in float32), but less for a constraint in small units, and more for an
-            equality whose rounding errors are larger.
+            equality that rounding keeps from being met, as the message then says.
         method: `Auto()` by default.
         key: An int, a typed key or a legacy key.
         runs: The number of independent runs.
@@ -124,8 +124,8 @@ def minimize(
             `StopIteration` stops the search.
         progress: Show a bar on stderr; by default, in a terminal or a notebook.
         history: `True` for a `History` of 256 samples, or the number of samples.
-        checkpoint: A file to save to, and to resume from if it exists. Resuming evaluates each
-            run's best point once more, to check that the objective is the same.
+        checkpoint: A file to save to, and to resume from if it exists. Resuming evaluates a few
+            stored points once more, to check that the objective is the same.
         devices: A list of devices, or a count, to spread the runs over. By default, those to
             which `x0` or other inputs are committed, else that of `jax.default_device`, else all;
             but under a trace or `jax.set_mesh`, no sharding.

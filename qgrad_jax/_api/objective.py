@@ -1,8 +1,9 @@
 """The user's function together with its constraints, in the form that each loop calls."""
 
 import pickle
+import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -37,7 +38,7 @@ class _Reading:
     has_aux: bool
     fitting: bool
     in_full: bool = False
-    """Whether the aux is to be the residuals: flat, then the equalities, then as they came."""
+    """Whether the aux is to be the `Parts`, and the residuals as they came."""
 
     def __call__(self, fun: Callable[..., Any], x: Variables, *args: Any) -> Any:
         returned, more = fun(x, *args), None
@@ -50,7 +51,7 @@ class _Reading:
         parts = parts if more is None else joined(parts, more, jnp)
         if self.in_full:
             residuals = value.value if isinstance(value, Constrained) else value
-            return parts.value, (jnp.copy(parts.residuals), jnp.copy(parts.eq), residuals)
+            return parts.value, ([*map(jnp.copy, parts)], residuals)
         return (parts, aux) if self.has_aux else parts
 
 
@@ -91,7 +92,9 @@ class UserObjective:
     def traced(self, layout: Layout, in_full: bool = False) -> tuple[Program, Data]:
         reading = _Reading(self.has_aux, self.fitting, in_full)
         has_aux = self.has_aux or in_full
-        return trace(self._whole, layout, self.args, call=reading, has_aux=has_aux, steady=not in_full)
+        return trace(
+            self._whole, layout, self.args, call=reading, has_aux=has_aux, steady=not in_full
+        )
 
     def called(self, x: Variables, *args: Any) -> Any:
         """With its constraints, one JAX operation at a time."""
@@ -109,12 +112,13 @@ class UserObjective:
 
 
 def _can_travel(constraints: Constraints, executor: Any) -> bool:
-    """Linear constraints are not worth sending, and a process pool cannot take a lambda."""
+    """Linear constraints are not worth sending, and some functions cannot be pickled."""
     if all(each.fun is None for each in constraints.ranges):
         return False
+    plain = isinstance(executor, ProcessPoolExecutor)
     try:
-        if isinstance(executor, ProcessPoolExecutor):
-            pickle.dumps(constraints)
-    except (pickle.PicklingError, AttributeError, TypeError):
+        if not isinstance(executor, ThreadPoolExecutor):
+            (pickle if plain else sys.modules.get("cloudpickle", pickle)).dumps(constraints)
+    except Exception:
         return False
     return True

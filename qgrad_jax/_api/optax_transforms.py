@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import optax
 
 from qgrad_jax._arrays import draws
-from qgrad_jax._arrays.checks import count, refuse_varying, require, require_positive
+from qgrad_jax._arrays.checks import (
+    count,
+    is_array,
+    refuse_varying,
+    require,
+    require_positive,
+    warn,
+)
 from qgrad_jax._arrays.guards import transfers_allowed
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
@@ -25,6 +32,7 @@ from qgrad_jax._probing.tracing import trace
 
 _CALL = "optimizer.update(updates, state, params, value_fn=loss_fn)"
 _MAX_DIRECTIONS = 2**24
+_FOR_LINE_SEARCHES = {"value", "grad"}
 
 
 class ProbeState(NamedTuple):
@@ -67,9 +75,9 @@ def replace_with_q_gradient(
         directions: Probe on both sides along this many random directions, in place of the axes.
             A step then costs twice that many evaluations, whatever the size of the model, and the
             estimate's mean is the gradient of the loss smoothed by a Gaussian of width `sigma`.
-        typical_size: No offset is below `sqrt(eps) * max(|x_i|, typical_size)` (the cube root if
+        typical_size: The size of parameters that are near 0. Offsets too short for the loss to
+            resolve are lengthened to `sqrt(eps) * max(|x_i|, typical_size)` (the cube root if
             two-sided), so a vanishing `sigma` gives a finite-difference gradient, not noise.
-            Lower it if the parameters are far smaller than 1.
         structure: `"auto"` or `"dense"`, as in `q_grad`.
         has_aux: `value_fn` returns `(loss, aux)`. The aux is ignored.
 
@@ -202,6 +210,11 @@ def _replacing(
         args, call = (others, _named_by(loss, extra)), _Reassembly(parts, bool(has_aux))
         layout = Layout.of(chosen, "params")
         program, data = trace(loss, layout, args, structure, call, like=chosen)
+        if program.value_eps > jnp.finfo(jnp.float32).eps:
+            raise TypeError(
+                "The loss comes back in less than float32, in which one parameter can seldom move "
+                "it. Cast the parameters or the model's output to float32 before you reduce them."
+            )
         spread = sigma(state.probe_step) if callable(sigma) else sigma
         kept = parts.split(updates)[1] if others else []
         inputs = chosen, spread, typical_size, *state, data
@@ -226,9 +239,8 @@ def _probed(mask: Any, params: Any) -> tuple[bool, ...]:
         raise ValueError(
             f"mask must be Python booleans in a prefix of the tree of params: {error}"
         ) from None
-    return tuple(
-        flag
-        and (isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating))
+    return tuple(  # A complex leaf is chosen too, and so refused.
+        flag and is_array(leaf) and jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact)
         for flag, leaf in zip(jax.tree.leaves(flags), jax.tree.leaves(params), strict=True)
     )
 
@@ -239,7 +251,14 @@ def _named_by(loss: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]
     parameters = list(inspect.signature(loss).parameters.values())[1:]
     names = {parameter.name for parameter in parameters}
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        names |= extra.keys() - {"value", "grad"}  # Those two are meant for line searches.
+        names |= extra.keys() - _FOR_LINE_SEARCHES
+    given = extra.keys() | getattr(loss, "keywords", {}).keys()
+    defaults = [p.name for p in parameters if p.default is not p.empty and p.name not in given]
+    if defaults and (unused := sorted(extra.keys() - names - _FOR_LINE_SEARCHES)):
+        warn(
+            f"value_fn takes no {', '.join(unused)}, and keeps its default for "
+            f"{', '.join(defaults)}. If that is meant, bind the defaults with functools.partial."
+        )
     return {name: value for name, value in extra.items() if name in names}
 
 

@@ -18,7 +18,7 @@ from qgrad_jax._arrays.types import (
     StartSampler,
     Variables,
 )
-from qgrad_jax._host_loop.exchange import Exchange
+from qgrad_jax._host_loop.exchange import VALUE_EPS, Exchange
 from qgrad_jax._host_loop.table import Table, by_point, holds_constraints
 from qgrad_jax._methods.auto import Auto
 from qgrad_jax._methods.protocol import Method
@@ -26,9 +26,10 @@ from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.result import Result, result_of
-from qgrad_jax._runs.snapshot import Asked, Snapshot
+from qgrad_jax._runs.snapshot import Asked, Snapshot, warn_of_a_restart
 from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision.checkpoint import Checkpoint, resumed_from
+from qgrad_jax._supervision.resuming import change_in_objective
 
 
 class Optimizer:
@@ -37,7 +38,7 @@ class Optimizer:
     The arguments are those of `minimize`. With `checkpoint`, it resumes from that file if it
     exists, and saves to it after every `ask` and `tell`. It can also be copied and pickled, but
     only a checkpoint is sure to open in a later release. It never sees the objective, so it cannot
-    tell if that has changed since the checkpoint.
+    tell if that has changed since the checkpoint; it does check `constraints`.
 
     Examples:
         >>> optimizer = qg.Optimizer([3.0, 3.0], target=1e-12)
@@ -101,10 +102,19 @@ class Optimizer:
             search.require_constraints()
         self._file, search, saved = resumed_from(checkpoint, search)
         self._exchange = exchange = Exchange(search, saved)
+        self._ancestors = [] if self._file is None else self._file.ancestors
         self._asked: Asked | None = None
         self._orphaned: Snapshot | None = None
         """A saved search that had asked for points which the method is no longer waiting for."""
-        if saved is not None and saved.asked is not None and not exchange.finished:
+        self._starts = None if saved is None else saved.starts
+        self._new_starts = saved and saved.new_starts(problem.starts)
+        if saved is None or self._file is None:
+            return
+        if self._constraints and (change := self._change_in_constraints(saved)):
+            raise self._file.refusal(f"does not fit. The problem has changed, {change}")
+        if exchange.restarted and not exchange.finished:
+            warn_of_a_restart()
+        if saved.asked is not None and not exchange.finished:
             self._asked = exchange.asked()
             if exchange.restarted or not np.array_equal(self._asked.runs, saved.asked.runs):
                 self._asked, self._orphaned = saved.asked, saved
@@ -116,7 +126,7 @@ class Optimizer:
     @property
     def done(self) -> bool:
         """Whether every run has stopped."""
-        return self._exchange.finished
+        return self._exchange.finished and self._new_starts is None
 
     @property
     @unguarded()
@@ -137,9 +147,9 @@ class Optimizer:
                 f"The search is over, so there is nothing to ask. {self.result.message} "
                 "Check `done` before `ask`."
             )
-        asked = self._asked = self._asked or self._exchange.asked()
+        self._asked = self._asked or (None if self._new_starts else self._exchange.asked())
         self._write(self._file)
-        return self._search.problem.layout.unflatten(asked.points)
+        return self._variables(self._waiting.points)
 
     @unguarded()
     def tell(self, values: Array | Constrained | Sequence[Scalar | Constrained]) -> None:
@@ -148,31 +158,74 @@ class Optimizer:
         With constraints of your own, give one `Constrained` whose fields have a row for each
         point, or a list with one for each. Those passed as `constraints` are evaluated here.
         """
-        if self._asked is None:
-            raise RuntimeError("There are no points waiting for values; call ask before each tell.")
-        points, source = self._asked.points, "The values given to tell"
+        points, source = self._waiting.points, "The values given to tell"
         table = Table(self._search, len(points), settled=self._exchange.has_values)
         table.note_precision(values)
         if self._constraints or holds_constraints(values):
             for index, returned in enumerate(by_point(values, len(points), False, source)):
-                x = self._search.problem.layout.unflatten(points[index])
+                x = self._variables(points[index])
                 more = self._constraints.at(x, np) if self._constraints else None
                 table.put(index, returned, False, more)
         else:
             table.put_values(slice(None), vector_of(values, len(points), source))
-        if self._orphaned is None:
+        if self._asked is None:
+            exchange = self._exchange.offered(table.search, self._waiting, table.rows, {})
+            self._new_starts = None
+        elif self._orphaned is None:
             exchange = self._exchange.after(table.rows, search=table.search)
         else:
             saved = self._orphaned.in_form(table.search.form).after(table.rows)
             exchange = Exchange(table.search, saved)
         self._exchange, self._asked, self._orphaned = exchange, None, None
-        self._write(self._file)
+        try:
+            self._write(self._file)
+        except (OSError, ValueError) as error:
+            taken = (
+                "The values were taken, so do not tell them again, but the checkpoint was not "
+                "saved. Call save(path) to keep them."
+            )
+            if isinstance(error, OSError) and error.errno:
+                raise type(error)(error.errno, f"{error.strerror}. {taken}") from error
+            raise type(error)(f"{error} {taken}") from error
 
     @unguarded()
     def save(self, path: FilePath) -> None:
-        """Write a checkpoint now. To resume, repeat the arguments and add `checkpoint=path`."""
-        self._write(Checkpoint(path, self._search))
+        """Write a checkpoint now. To resume, repeat the arguments and add `checkpoint=path`.
+
+        It replaces a file only if that holds an earlier state of this very search.
+        """
+        self._write(Checkpoint(path, self._search, ancestors=self._ancestors))
+
+    @property
+    def _waiting(self) -> Asked:
+        if (asked := self._asked or self._new_starts) is None:
+            raise RuntimeError("There are no points waiting for values; call ask before each tell.")
+        return asked
+
+    def _variables(self, points: np.ndarray) -> Variables:
+        layout = self._search.problem.layout
+        return layout.whole(layout.unflatten(points))
 
     def _write(self, file: Checkpoint | None) -> None:
         if file is not None:
-            file.write(self._orphaned or self._exchange.snapshot()._replace(asked=self._asked))
+            saved = self._orphaned or self._exchange.snapshot()._replace(asked=self._asked)
+            file.write(saved._replace(starts=self._starts if self._new_starts else None))
+
+    def _change_in_constraints(self, saved: Snapshot) -> str | None:
+        """They come last among the inequalities, and last among the equalities."""
+
+        def evaluations_at(points: np.ndarray) -> np.ndarray:
+            each = [self._constraints.at(self._variables(x), np) for x in points]
+            rows = np.zeros((len(points), form.columns))
+            rows[:, columns] = [np.concatenate([parts.ineq, parts.eq]) for parts in each]
+            return rows
+
+        if not np.isfinite(best := saved.outcome.best_fun).any():
+            return None
+        form, x = saved.form, self._variables(saved.outcome.best_x[best.argmin()])
+        _, ineq, eq, _ = self._constraints.at(x, np)
+        if len(ineq) > form.inequalities or len(eq) > form.equalities:
+            return f"since it had {form.described()}, and now has more constraints"
+        ends = (1 + form.inequalities, len(ineq)), (1 + form.constraints, len(eq))
+        columns = np.concatenate([np.arange(end - count, end) for end, count in ends])
+        return change_in_objective(self._search, saved, evaluations_at, VALUE_EPS, columns)

@@ -12,7 +12,7 @@ from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Objective, Variables
 from qgrad_jax._host_loop.engine import EveryIteration
 from qgrad_jax._problem.bounds import flat_bounds
-from qgrad_jax._problem.limits import Iterations
+from qgrad_jax._problem.limits import Iterations, default_budget
 from qgrad_jax._runs.result import Result
 from qgrad_jax._runs.status import Status
 
@@ -37,6 +37,8 @@ _ALIASES = {
     "seed": "key",
     "rng": "key",
     "integrality": "integer",
+    "fatol": "tol",
+    "ftol": "tol",
     "catol": "constraint_tol",
 }
 _NUMPY_SEEDS = (
@@ -63,11 +65,12 @@ def scipy_method(
 ) -> "OptimizeResult":
     """Pass this as `method=` to `scipy.optimize.minimize` or `minimize_scalar`.
 
-    `options` takes the keywords of `qg.minimize`, and SciPy's `maxfev`, `maxfun`, `seed`, `rng` and
-    `disp` for `max_evals`, `key` and `progress`. A seed may be a NumPy generator. `maxiter` limits
-    `nit`. Without that, `tol` or a `target`, it spends its whole budget. A `bracket` gives the
-    start and the scale. Derivatives are not used. Constraints may have any of SciPy's forms; in a
-    dict, `"ineq"` means `fun(x) >= 0`. The result then has the violation as `maxcv`.
+    `options` takes the keywords of `qg.minimize`, and SciPy's `maxfev`, `fatol`, `seed` and `disp`
+    (or `maxfun`, `ftol`, `rng`) for `max_evals`, `tol`, `key` and `progress`. A seed may be a NumPy
+    generator. `maxiter` limits `nit`. Without that, `tol` or a `target`, it spends its whole
+    budget. A `bracket` gives the start and the scale. Derivatives are not used. Constraints may
+    have any of SciPy's forms; in a dict, `"ineq"` means `fun(x) >= 0`. The result then has the
+    violation as `maxcv`. Its `status` is 0 on success, and otherwise a code of `Status`.
 
     Examples:
         >>> from scipy.optimize import minimize, rosen
@@ -76,7 +79,14 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeWarning
 
-    options = {_ALIASES.get(name, name): value for name, value in options.items()}
+    options |= {_ALIASES[name]: options.pop(name) for name in [*options] if name in _ALIASES}
+    if options.get("max_evals") == np.inf:
+        del options["max_evals"]
+    # At its own limit lmfit aborts the search, and reports the last point in place of the best.
+    if limit := getattr(getattr(fun, "__self__", None), "max_nfev", None):
+        options["max_evals"] = min(
+            options.get("max_evals") or default_budget(np.asarray(x0).size), limit - 1
+        )
     if (maxiter := options.pop("maxiter", None)) is not None:
         options["max_evals"] = Iterations(maxiter, options.get("max_evals"))
     if unknown := sorted(options.keys() - _OPTIONS):
@@ -118,11 +128,11 @@ def _key_from(seed: Any) -> Any:
 
 def _scalar_problem(bracket: Any, bounds: Any) -> tuple[Any, Any, Any, Any]:
     """The start, bounds and scale for `minimize_scalar`, whose bracket is (0, 1) by default."""
-    if bounds is not None and np.shape(bounds) != (2,):
+    if bounds is not None and np.shape(bounds) not in ((2,), (2, 1)):
         raise ValueError(f"minimize_scalar takes bounds=(lower, upper), but got {bounds!r}.")
     if bracket is not None and np.shape(bracket) not in ((2,), (3,)):
         raise ValueError(f"bracket must be two or three numbers, but got {bracket!r}.")
-    lower, upper = (None, None) if bounds is None else bounds
+    lower, upper = (None, None) if bounds is None else map(_item, bounds)
     low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
     if bracket is None and np.isfinite([low, high]).all():
         return None, lower, upper, None
@@ -135,15 +145,19 @@ def _sides(bounds: Any, n: int) -> tuple[Any, Any]:
     if bounds is None:
         return None, None
     if hasattr(bounds, "lb"):
-        return tuple(side[0] if np.shape(side) == (1,) else side for side in (bounds.lb, bounds.ub))
-    pairs = list(bounds)
-    if len(pairs) not in (1, n) or any(np.shape(pair) != (2,) for pair in pairs):
+        return _item(bounds.lb), _item(bounds.ub)
+    pairs = [[*map(_item, pair)] if np.iterable(pair) else [] for pair in bounds]
+    if len(pairs) not in (1, n) or any(len(pair) != 2 for pair in pairs):
         raise ValueError(
             f"bounds must be a scipy.optimize.Bounds or {n} (lower, upper) pairs, "
             f"but got {bounds!r}."
         )
     lower, upper = zip(*pairs * (n // len(pairs)), strict=True)
     return list(lower), list(upper)
+
+
+def _item(side: Any) -> Any:
+    return np.asarray(side).item() if np.size(side) == 1 else side
 
 
 def _moved_inside(x0: np.ndarray, lower: Any, upper: Any, category: type[Warning]) -> np.ndarray:
@@ -160,11 +174,14 @@ def _moved_inside(x0: np.ndarray, lower: Any, upper: Any, category: type[Warning
 
 def _in_scipy_style(callback: Callable[..., Any]) -> EveryIteration:
     try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        parameters = inspect.signature(callback).parameters
     except ValueError:  # Some built-in functions have no signature.
-        wants_result = False
-    if wants_result:
+        parameters = inspect.Signature().parameters
+    if set(parameters) == {"intermediate_result"}:
         return EveryIteration(lambda result: callback(intermediate_result=_optimize_result(result)))
+    positional = [p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    if sum(p.default is p.empty for p in positional) == 2:  # As for trust-constr.
+        return EveryIteration(lambda result: callback(np.copy(result.x), _optimize_result(result)))
     return EveryIteration(lambda result: callback(np.copy(result.x)))
 
 
@@ -172,13 +189,15 @@ def _optimize_result(result: Result) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
     violation = dict.fromkeys(("maxcv", "constr_violation"), float(result.violation))
+    success = bool(result.success and result.status != Status.CALLBACK)
+    status = 0 if success else Status(int(result.status))
     return OptimizeResult(
         x=result.x,
         fun=float(result.fun),
         nfev=result.nfev,
         nit=int(result.nit),
-        success=bool(result.success and result.status != Status.CALLBACK),
-        status=Status(int(result.status)),
+        success=success,
+        status=status,
         message=result.message,
         **(violation if result._constrained else {}),
         **({} if result.runs.aux is None else {"aux": result.aux}),

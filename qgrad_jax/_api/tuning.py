@@ -26,7 +26,6 @@ from qgrad_jax._methods.protocol import as_pytree
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._probing.tracing import trace
 from qgrad_jax._problem.problem import Problem
-from qgrad_jax._problem.scales import region_for
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._supervision import progress_bar
@@ -165,8 +164,7 @@ def tune(
         owners, best, nfev = map(np.concatenate, zip(*trials, strict=True))
         return _tabulate(parameters, owners, best, nfev, limits.target)
 
-    region = region_for(np.asarray(first.starts[0]), first.box, first.layout, program.value_eps)
-    points = _first_points(generator, candidates, np.asarray(region.width), iterations)
+    points = _first_points(generator, candidates, np.asarray(first.region().width), iterations)
     tried, tables, budget = [], [], np.inf
     with (
         hardware.in_use(),

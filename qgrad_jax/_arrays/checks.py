@@ -38,11 +38,16 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
+def as_float(value: Any) -> Any:
+    """NumPy would make an object of a Python int beyond 64 bits."""
+    return float(value) if type(value) is int else value
+
+
 def require(name: str, value: Any, holds: Callable[[np.ndarray], Any], wanted: str) -> None:
     """Raise a `ValueError` unless `value` is traced, or numeric and satisfies `holds`."""
     if is_traced(value):
         return
-    array = np.asarray(value)
+    array = np.asarray(as_float(value))
     numeric = array.dtype.kind in "iuf" or jnp.issubdtype(array.dtype, jnp.floating)
     if not numeric or not np.all(holds(array)):
         raise ValueError(f"{name} must be {wanted}, but got {value!r}.")

@@ -4,24 +4,41 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays.checks import is_scalar, namespace
+from qgrad_jax._arrays.checks import as_float, is_scalar, namespace
+from qgrad_jax._arrays.modules import Held
 from qgrad_jax._arrays.sharding import replicated
 
 
 def _float_dtype(leaf: Any, name: str) -> np.dtype:
-    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(as_float(leaf)).dtype
     if jnp.issubdtype(dtype, jnp.floating):
         return jax.dtypes.canonicalize_dtype(dtype)
     if jnp.issubdtype(dtype, jnp.integer) or dtype == np.bool_:
         return jax.dtypes.canonicalize_dtype(float)
     raise TypeError(f"{name} must hold real numbers, but holds {leaf!r}.")
+
+
+def _completed(name: str, value: Any, like: Any) -> Any:
+    """A dict may leave keys out, and one number or None may stand for a whole part."""
+    if value is None or is_scalar(value):
+        structure: Any = jax.tree.structure(like)
+        return structure.unflatten([value] * structure.num_leaves)
+    if isinstance(value, dict) and isinstance(like, dict):
+        if unknown := [key for key in value if key not in like]:
+            raise ValueError(f"{name} names {unknown}, but x has only {list(like)} there.")
+        whole = like.copy()
+        whole.update({key: _completed(name, value.get(key), part) for key, part in like.items()})
+        return whole
+    if type(value) is type(like) and isinstance(like, list | tuple) and len(value) == len(like):
+        return getattr(like, "_make", type(like))(map(partial(_completed, name), value, like))
+    return value
 
 
 @dataclass(frozen=True)
@@ -31,13 +48,16 @@ class Layout:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    held: Held | None = None
+    """The leaves that are no variables. `tree` has None in their places."""
 
     @classmethod
     def of(cls, x: Any, name: str = "x") -> Self:
         """The layout of `x`, with integer leaves promoted to float."""
-        leaves, tree = jax.tree.flatten(x)
+        held = Held.of(x)
+        leaves, tree = jax.tree.flatten(x if held is None else held.removed_from(x))
         dtypes = tuple(_float_dtype(leaf, name) for leaf in leaves)
-        layout = cls(tree, tuple(np.shape(leaf) for leaf in leaves), dtypes)
+        layout = cls(tree, tuple(np.shape(leaf) for leaf in leaves), dtypes, held)
         if layout.size == 0:
             raise ValueError(f"{name} holds no variables; it needs at least one number.")
         return layout
@@ -67,8 +87,15 @@ class Layout:
             return levels[0]
         return np.repeat(np.array(levels, dtype), np.diff(self.edges))
 
+    def variables(self, x: Any) -> Any:
+        return x if self.held is None else self.held.removed_from(x)
+
+    def whole(self, variables: Any) -> Any:
+        """As the user's code gets them."""
+        return variables if self.held is None else self.held.added_to(variables)
+
     def flatten(self, x: Any, dtype: Any, batch: tuple[int, ...] = ()) -> Any:
-        xp = namespace(x)
+        xp = namespace(x := self.variables(x))
         sizes = np.diff(self.edges).tolist()
         parts = [
             xp.asarray(replicated(leaf), own).astype(dtype).reshape((*batch, size))
@@ -102,13 +129,14 @@ class Layout:
         """A flat vector from a scalar or a pytree like x. `None` stands for `missing`, if given."""
         if value is None or is_scalar(value):
             return self._spread_leaf(name, value, (self.size,), dtype, missing)
+        if missing is not None and self.held is None:
+            value = _completed(name, value, self.tree.unflatten(range(len(self.shapes))))
         try:
-            leaves = self.tree.flatten_up_to(value)
+            leaves = self.tree.flatten_up_to(self.variables(value))
         except (ValueError, TypeError) as error:
             structure = str(self.tree).removeprefix("PyTreeDef(").removesuffix(")")
-            advice = "" if missing is None else " To leave an array out, put None in its place."
             raise ValueError(
-                f"{name} must be a scalar or have the structure of x, {structure}.{advice} {error}"
+                f"{name} must be a scalar or have the structure of x, {structure}. {error}"
             ) from None
         parts = [
             self._spread_leaf(name + path, leaf, shape, dtype, missing)

@@ -45,7 +45,11 @@ def parts_of(returned: Any, fitting: bool, xp: Any) -> Parts:
     if not fitting:
         value = float_of(given.value) if xp is np else scalar_of(given.value)
         return Parts(value, ineq, eq, np.empty(0))
-    residuals = flat(given.value, "The residuals", xp)
+    leaves = jax.tree.leaves(given.value)
+    present = [leaf.compressed() if np.ma.isMaskedArray(leaf) else leaf for leaf in leaves]
+    residuals = flat(present, "The residuals", xp)
+    if len(residuals) == 0 and any(map(np.size, leaves)):
+        residuals = np.full(1, np.nan)
     if len(residuals) == 0:
         raise TypeError(
             f"The function must return residuals, but returned {described(given.value)}. "

@@ -39,6 +39,27 @@ def solver(matrix: Array) -> Callable[[Array], Array]:
     return lambda vector: vector * np.nan if failed else solve(factor, vector)[0]
 
 
+def factor_of(*blocks: Array) -> Array:
+    """The triangle R with `R^T R = A^T A`, for these rows of A. That product would lose digits."""
+    xp = backend_of(blocks[0])
+    return xp.linalg.qr(xp.concatenate(blocks), mode="r")
+
+
+def solved_with(triangle: Array, vector: Array) -> Array:
+    """The x with `R^T R x = vector`."""
+    if not isinstance(triangle, np.ndarray):
+        return jax.scipy.linalg.cho_solve((triangle, False), vector)
+    from scipy.linalg import lapack
+
+    return lapack.get_lapack_funcs("potrs", (triangle,))(triangle, vector)[0]
+
+
+def lengths_of(rows: Array) -> Array:
+    """Of each row, without overflow or underflow."""
+    xp, largest = backend_of(rows), abs(rows).max(axis=1, initial=0)
+    return largest * xp.sqrt(((rows / xp.where(largest > 0, largest, 1)[:, None]) ** 2).sum(axis=1))
+
+
 def norm(vector: Array) -> Any:
     return backend_of(vector).sqrt((vector * vector).sum())
 

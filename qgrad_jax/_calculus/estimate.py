@@ -12,6 +12,7 @@ from qgrad_jax._arrays.sharding import explicit_sharding, on_the_mesh, sharded_l
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import unit_vector
 from qgrad_jax._calculus.directions import Directions, level_of, rises
+from qgrad_jax._calculus.resolution import ALONG_A_LINE, noise_level
 from qgrad_jax._calculus.secants import (
     at_least,
     finite_slopes,
@@ -23,6 +24,8 @@ from qgrad_jax._probing.program import Data, Program
 
 _MAX_LIFT = 1e3
 _HIGHEST_LIFTED_FLOOR = 0.1
+_SHORTEST_OFFSET, _LEAST_RISE = 0.1, 10
+"""In sigmas; and in noise levels, what the loss must change by over that for sigma to count."""
 
 
 class Estimator(NamedTuple):
@@ -59,12 +62,18 @@ def estimate(
         first_lift = shortest_secant(jnp.clip(jnp.nan_to_num(jnp.abs(value)), 1, 1e3), two_sided)
         lift = jnp.where(step == 0, first_lift, lift)
         floor = _floor(program, x, typical_size, lift, two_sided)
+        if typical_size is not None:
+            floor = _lowered(program, x, sigma, floor, data)
         offsets = at_least(sigma * draws.normals(key, step, len(x)).astype(x.dtype), floor)
         sampling = draws.fold_in(draws.fold_in(key, step), draws.FOR_THE_METHOD)
         slopes, values = _along_axes(program, x, value, offsets, sampling, data, estimator)
         informed = jnp.isfinite(value) | jnp.isfinite(values).any()
     else:
-        spread = jnp.maximum(sigma, _floor(program, x, typical_size, lift, two_sided))
+        # One length for all, since the noise of a long probe would drown a short one's slope.
+        floor = _floor(program, x, typical_size, lift, two_sided)
+        floor = jnp.broadcast_to(floor.min() ** (2 / 3) * floor.max() ** (1 / 3), x.shape)
+        floor = jnp.maximum(_lowered(program, x, sigma, floor, data), _resolution(program, x))
+        spread = jnp.maximum(sigma, floor.max())
         slopes, values = _along_directions(
             program, x, spread, key, step, data, estimator.directions
         )
@@ -85,12 +94,35 @@ def estimate(
 def _floor(
     program: Program, x: jax.Array, typical_size: Any, lift: jax.Array, two_sided: bool
 ) -> Array:
-    eps = jnp.asarray(program.layout.eps, x.dtype)
     if typical_size is None:
-        return resolution(x, eps)
+        return _resolution(program, x)
+    eps = jnp.asarray(program.layout.eps, x.dtype)
     short = shortest_secant(jnp.maximum(eps, program.value_eps), two_sided)
     size = jnp.maximum(jnp.abs(x), jnp.asarray(typical_size, x.dtype))
     return jnp.maximum(short, jnp.minimum(lift * short, _HIGHEST_LIFTED_FLOOR)) * size
+
+
+def _resolution(program: Program, x: jax.Array) -> Array:
+    return resolution(x, jnp.asarray(program.layout.eps, x.dtype))
+
+
+def _lowered(program: Program, x: jax.Array, sigma: jax.Array, floor: Array, data: Data) -> Array:
+    """The floor gives way to sigma if the loss resolves that, and has another slope over it."""
+    shortest = _SHORTEST_OFFSET * sigma
+    below = (sigma < floor) & (shortest > _resolution(program, x))
+
+    def matters() -> jax.Array:
+        far = jnp.where(below, floor, 0).max()
+        line = jnp.where(below, jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2), 0)
+        lengths = jnp.append(shortest * ALONG_A_LINE.astype(x.dtype), far)
+        values = program.map(lambda length: program.value(x + length * line, data), lengths)
+        noise = jnp.maximum(noise_level(values[:-1]), program.value_eps * abs(values[0]))
+        rise, by_the_floor = values[-2] - values[0], (values[-1] - values[0]) * (shortest / far)
+        return (abs(rise) > _LEAST_RISE * noise) & ~(
+            abs(rise - by_the_floor) <= _LEAST_RISE * noise
+        )
+
+    return jnp.where(below & jax.lax.cond(below.any(), matters, lambda: False), shortest, floor)
 
 
 def _along_axes(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays.checks import refuse_varying
+from qgrad_jax._arrays.checks import is_scalar, refuse_varying
 from qgrad_jax._arrays.guards import transfers_allowed
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.parts import flat
@@ -46,7 +46,8 @@ def q_jacobian(
     def jacobian(x: Variables, q: PerVariable, *args: Any) -> Any:
         refuse_varying(x, q)
         with transfers_allowed():
-            layout = Layout.of(x)
+            x = (layout := Layout.of(x)).variables(x)
+            q = q if is_scalar(q) else layout.variables(q)
             program, data = trace(f, layout, args, "dense", call, has_aux=True, like=x)
             limit, rules = _limit_for(program, data)
             function = partial(_slopes, two_sided=two_sided, limit=limit)

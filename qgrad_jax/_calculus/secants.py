@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, rows
@@ -61,3 +63,32 @@ def finite_slopes(x: Array, value: Array, positions: Array, values: Array) -> Ar
     slopes = divide_or_zero(xp.where(centre_finite, rise, escape), xp.where(centre_finite, run, 1))
     largest = float(xp.finfo(slopes.dtype).max)
     return clip(slopes, -largest, largest)
+
+
+def positions_inside(x: Array, distances: Array, lower: Any, upper: Any, behind: Any) -> Array:
+    """Two for each variable: ahead, and this share `behind`; or beside a bound, both inside."""
+    xp = backend_of(x)
+    if lower is None:
+        return rows(x + distances, x - behind * distances)
+    above, below = upper - x, x - lower
+    upwards = (above >= distances) | (above >= below)
+    ahead, back = xp.where(upwards, above, below), xp.where(upwards, below, above)
+    first, further = xp.minimum(distances, ahead), 1 + behind
+    second = xp.where(ahead >= further * first, further * first, first / further)
+    second = xp.where(back >= behind * first, -behind * first, second)
+    sign = xp.where(upwards, 1, -1).astype(x.dtype)
+    return clip(rows(x + sign * first, x + sign * second), lower[None], upper[None])
+
+
+def parabolas(rises: Array, runs: Array) -> tuple[Array, Array, Array]:
+    """Through a centre and two probes: the slopes, the second derivatives, and the gaps between
+    the two secants. Where a probe has failed the other one stands alone, with no curvature.
+    """
+    xp = backend_of(rises)
+    known = xp.isfinite(rises) & (runs != 0)
+    secants = xp.where(known, rises / runs, 0)
+    both = known[0] & known[1] & (runs[0] != runs[1])
+    gaps = xp.where(both, secants[0] - secants[1], 0)
+    halves = xp.where(both, gaps / (runs[0] - runs[1]), 0)
+    slopes = xp.where(known[0], secants[0] - halves * runs[0], secants[1])
+    return xp.where(known[0] | known[1], slopes, np.nan), 2 * halves, gaps

@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qgrad_jax._arrays.checks import refuse_varying
+from qgrad_jax._arrays.checks import is_scalar, refuse_varying
 from qgrad_jax._arrays.guards import transfers_allowed
 from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.modules import variables_of
 from qgrad_jax._arrays.sharding import replicated, sharded_like
 from qgrad_jax._arrays.types import Objective, PerVariable, Variables
 from qgrad_jax._calculus.jackson import value_and_slopes
@@ -36,9 +37,9 @@ def value_and_q_grad(
     def value_and_q_gradient(x: Variables, q: PerVariable, *args: Any) -> tuple[Any, Any]:
         refuse_varying(x, q)
         with transfers_allowed():
-            program, data = trace(
-                f, Layout.of(x), args, structure, has_aux=has_aux, like=x
-            )
+            x = (layout := Layout.of(x)).variables(x)
+            program, data = trace(f, layout, args, structure, has_aux=has_aux, like=x)
+            q = q if is_scalar(q) else layout.variables(q)
             program.analysis(data)
             key = "q_grad", two_sided, _custom_gradient(program, data)
             function = partial(value_and_slopes, two_sided=two_sided)
@@ -128,7 +129,7 @@ def explain(f: Objective, x: Variables, *args: Any, has_aux: bool = False) -> Pl
         structured: the terms need 2 colour(s); each probe updates reduce_sum
     """
     with transfers_allowed():
-        program, data = trace(f, Layout.of(x), args, has_aux=has_aux, like=x)
+        program, data = trace(f, Layout.of(x), args, has_aux=has_aux, like=variables_of(x))
         return program.analysis(data)[0]
 
 

@@ -3,7 +3,8 @@
 import contextlib
 import json
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -67,6 +68,32 @@ def prepare_folder(folder: Path) -> None:
         ) from None
     if not os.access(folder, os.W_OK):
         raise click.ClickException(f"Cannot write to the folder {folder}; choose another.")
+
+
+def prepare_json(path: Path) -> None:
+    """It replaces only JSON, and so never a checkpoint or the objective's file."""
+    prepare_folder(path.parent)
+    if path.is_file() and path.stat().st_size:
+        try:
+            json.loads(path.read_bytes())
+        except ValueError:
+            raise click.ClickException(
+                f"--json would overwrite {path}, which is not JSON. Name another file."
+            ) from None
+
+
+@contextlib.contextmanager
+def printing_to_stderr() -> Iterator[None]:
+    """Compiled code and child processes too."""
+    kept = os.dup(1)
+    try:
+        os.dup2(2, 1)
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def prepare_plots(folder: Path) -> None:

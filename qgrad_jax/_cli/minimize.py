@@ -1,5 +1,6 @@
 """`qgrad-jax minimize`."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -115,26 +116,36 @@ def minimize_command(
     if plot is not None:
         _prepare_plot(plot)
     if json_path is not None:
-        environment.prepare_folder(json_path.parent)
-    fun = objective.load(function)
+        environment.prepare_json(json_path)
+    files = [path.resolve() for path in (json_path, plot, options["checkpoint"]) if path]
+    if len(set(files)) < len(files):
+        raise click.ClickException("--json, --plot and --checkpoint each need a file of their own.")
+    printing = environment.printing_to_stderr if json_path == Path("-") else contextlib.nullcontext
+    with printing():
+        fun = objective.load(function)
     try:
         options = _with_method(_with_vectors(options))
-        if host is None:
-            host = not objective.is_jax(fun, options["lower" if options["x0"] is None else "x0"])
+        x = options["lower" if options["x0"] is None else "x0"]
         history = plot is not None or options["checkpoint"] is not None  # For a later --plot.
-        result = minimize(objective.marked(fun), host=host, history=history, **options)
+        with printing():
+            host = not objective.is_jax(fun, x) if host is None else host
+            result = minimize(objective.marked(fun), host=host, history=history, **options)
     except (Exception, SystemExit) as error:
         own = objective.own_traceback(error)
+        if (so_far := getattr(error, "qgrad_result", None)) is not None and so_far.nfev:
+            _show(so_far, json_path)
+        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            raise click.ClickException(
+                f"The memory ran out: {error} Use fewer runs or variables, or smaller arrays."
+            ) from None
         # A callback in a compiled objective fails inside XLA, where it leaves no frame.
         if own is not None or isinstance(error, jax.errors.JaxRuntimeError):
-            if (so_far := getattr(error, "qgrad_result", None)) is not None and so_far.nfev:
-                _show(so_far, json_path)
             vars(error)["__notes__"] = [
                 note for note in getattr(error, "__notes__", ()) if "qgrad_result" not in note
             ]
             cause = error.with_traceback(own or error.__traceback__)
             raise objective.ObjectiveError(f"{function} raised an exception.") from cause
-        if isinstance(error, ValueError | TypeError):
+        if isinstance(error, ValueError | TypeError | OSError):
             raise click.ClickException(str(error)) from None
         raise
     _show(result, json_path)

@@ -16,9 +16,20 @@ from qgrad_jax._problem.limits import Limits
 from qgrad_jax._runs.outcome import Outcome
 from qgrad_jax._runs.result import Result
 from qgrad_jax._runs.run import Run
-from qgrad_jax._runs.snapshot import Snapshot, best_evaluations, restored, saved_state
+from qgrad_jax._runs.snapshot import (
+    Asked,
+    Snapshot,
+    best_evaluations,
+    restored,
+    saved_state,
+    unstacked,
+    warn_of_a_restart,
+)
 from qgrad_jax._runs.status import Status
+from qgrad_jax._runs.stopping import with_status
+from qgrad_jax._runs.witnesses import Witnesses, spread_about
 
+_WITNESSES = np.array([-0.3, 0.15, 0.7])
 _MOST_STARTS_IN_NUMPY, _MOST_BRANCHING_STARTS_IN_NUMPY = 16, 1024
 """NumPy saves a compilation, but takes each run in turn; as a CPU does, if they branch."""
 
@@ -35,13 +46,13 @@ class CompiledEngine:
     ) -> None:
         """`on_nan` gets a point where the objective was NaN, if the batch looks out for those."""
         if saved is not None and saved.told:  # The host saves part of the way through an iteration.
-            saved = Snapshot(saved.outcome, {}, form=saved.form)
+            saved = saved._replace(state={}, told=(), asked=None)
         self.placement, self.value_eps = batch.functions.placement, batch.program.value_eps
         self._batch, self._saved, self._on_nan = batch, saved, on_nan
         self._limits = self.placement.for_one_call(limits)
         self._data = self.placement.put(batch.data)
-        self._budget = limits.max_evals
-        self._outcome = _unstarted(batch, saved)
+        self._given, self._budget = limits, limits.max_evals
+        self._outcome, self._witnesses = _unstarted(batch, saved), saved and saved.witnesses
         self._stride, self._pace = 0, Pace()
         if batch.program.takes_steady_time:
             self._pace = batch.program.compiled(("pace", batch.functions.kind), Pace)
@@ -88,8 +99,11 @@ class CompiledEngine:
         batch = self._batch
         return np.asarray(batch.program.run("values", Program.evaluations, points, batch.data))
 
-    def revisit(self, runs: np.ndarray, deadline: float) -> np.ndarray:
-        return self.evaluations_at(self._outcome.best_x[runs], deadline)
+    def offer(self, starts: Asked, deadline: float) -> bool:
+        assert self._saved is not None
+        self._saved = self._saved.offered(starts, self.evaluations_at(starts.points, deadline))
+        self._outcome = _unstarted(self._batch, self._saved)
+        return True
 
     def with_aux(self, result: Result, outcome: Outcome) -> Result:
         return self._batch.with_aux(result, outcome)
@@ -107,7 +121,15 @@ class CompiledEngine:
         if pool is not None:
             used, fetched = self._batch.places(group)[1], self.placement.fetch(_bare(pool))
             state = {name: leaf[used] for name, leaf in saved_state(fetched).items()}
-        return Snapshot(self.outcome(), state, max(first_run, 0), form=self._batch.search.form)
+        search = self._batch.search
+        if self._witnesses is None:  # The loop keeps none of its own points.
+            x, region = search.problem.starts[0], search.problem.region()
+            points = np.asarray(search.problem.layout.round(spread_about(x, region, _WITNESSES)))
+            every = Witnesses(points, self.evaluations_at(points, math.inf))
+            self._witnesses = every.chosen(None, np.inf + x, region)
+        return Snapshot(
+            self.outcome(), state, max(first_run, 0), (), None, search.form, self._witnesses
+        )
 
     def _collect(self) -> None:
         group, pool = self._current
@@ -144,7 +166,13 @@ class CompiledEngine:
             pool = functions.start(put(by_place, by_run=True), put(shared))
             pool = fetch(pool) if resumed else pool
         if saved is not None and resumed:
-            taken_up = restored(_bare(pool), np.asarray(indices), saved)[0]
+            taken_up, found = restored(_bare(pool), np.asarray(indices), saved)
+            with np.errstate(all="ignore"):
+                afresh = unstacked(jax.tree.map(lambda leaf: leaf[~found][:1], taken_up))
+                if any(
+                    with_status(run, self._given).outcome.status == Status.RUNNING for run in afresh
+                ):
+                    warn_of_a_restart()
             pool = with_spare_places(taken_up, used)._replace(nan_at=pool.nan_at)
         return group, put(pool, by_run=True)
 
@@ -160,8 +188,12 @@ def _unstarted(batch: Batch, saved: Snapshot | None) -> Outcome:
     def filled(like: jax.ShapeDtypeStruct, value: np.ndarray | float) -> np.ndarray:
         return np.full((problem.runs, *like.shape[1:]), value, like.dtype)
 
-    fresh = Outcome(problem.starts, np.inf, np.inf, 0, 0, Status.RUNNING, None)
+    fresh = Outcome(problem.starts, np.inf, np.inf, 0, 0, Status.RUNNING, 0, 0, 0, None)
     fresh = fresh._replace(feasibility=jax.tree.map(lambda _: 0, blank.feasibility))
     known = fresh if saved is None else saved.outcome
+    if saved is not None:  # A run that has not begun takes the start of this call.
+        known = known._replace(
+            best_x=np.where(known.nfev[:, None] > 0, known.best_x, problem.starts)
+        )
     history = known.history or jax.tree.map(lambda _: -1, blank.history)
     return jax.tree.map(filled, blank, known._replace(history=history))

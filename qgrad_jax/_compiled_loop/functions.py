@@ -95,7 +95,11 @@ def start_in_numpy(setup: Setup, by_place: Any, shared: Any) -> Run:
             for place, *seed in zip(np.flatnonzero(used), *seeds, strict=True)
         ]
     rows = np.maximum(np.cumsum(used) - 1, 0)
-    return with_spare_places(jax.tree.map(lambda leaf: leaf[rows], stacked(started)), used)
+
+    def placed(leaf: np.ndarray) -> np.ndarray:  # NumPy widens some scalars to float64.
+        return leaf[rows].astype(starts.dtype if leaf.dtype == np.float64 else leaf.dtype)
+
+    return with_spare_places(jax.tree.map(placed, stacked(started)), used)
 
 
 def fits_numpy(setup: Setup) -> bool:

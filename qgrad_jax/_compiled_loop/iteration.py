@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qgrad_jax._arrays.backends import select, when
 from qgrad_jax._arrays.draws import Noise
@@ -43,7 +44,7 @@ def iterate(
         later, answer, whole = _exchange(program, run, request, data, budget, active)
         later, complete = select(active, later, run), active & whole
         state = when(complete, partial(_finished, run, noise, answer), run.state)
-        later = later._replace(state=flushed(state))
+        later = runs.with_state(later, flushed(state))
     else:
         while isinstance(request, Request):
             later, answer, whole = _exchange(program, later, request, data, None, active)
@@ -89,10 +90,12 @@ def _exchange(
         due = recalled.due
     cost = request.size if due is None else due.sum(dtype=outcome.nfev.dtype)
     complete: Any = True
+    counted = due
     if budget is not None:
         affordable = run.paid + budget - outcome.nfev
         complete, cost = cost <= affordable, jnp.minimum(cost, affordable)
         due = jax.lax.cond(complete, lambda: due, partial(_first_few, due, affordable))
+        counted = jax.lax.cond(run.paid > 0, lambda: due & ~_first_few(due, run.paid), lambda: due)
         run, cost = run._replace(paid=jnp.where(complete | logs, 0, cost)), cost - run.paid
 
     if run.setup.by_point:
@@ -107,6 +110,8 @@ def _exchange(
         point = request.at(jnp.argmax(is_nan)[None])[0]
         run = run._replace(nan_at=jnp.where(is_nan.any(), point, run.nan_at))
     evaluations = ranked(evaluations, due)
+    succeeded = (evaluations[:, 0] < np.inf) & (True if counted is None else counted)
+    outcome = outcome.counting(cost, succeeded.sum(dtype=outcome.nfev.dtype))
     if runs.competes(run, request):
         in_full = partial(program.evaluation, data=data)
         outcome = with_best(
@@ -122,7 +127,7 @@ def _exchange(
     if outcome.feasibility is not None:
         widened = runs.with_tolerances(run._replace(outcome=outcome), request, evaluations)
         outcome = select(complete, widened.outcome, outcome)
-    run = run._replace(outcome=outcome._replace(nfev=outcome.nfev + cost), known=known)
+    run = run._replace(outcome=outcome, known=known)
     return run, runs.answer_to(run, request, evaluations), complete
 
 

@@ -1,5 +1,6 @@
 """Runs any Python objective: one point at a time, in batches, or through an executor."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.outcome import Outcome
 from qgrad_jax._runs.placement import Placement
 from qgrad_jax._runs.result import Result, with_python_aux
-from qgrad_jax._runs.snapshot import Snapshot
+from qgrad_jax._runs.snapshot import Asked, Snapshot, warn_of_a_restart
 
 _MOMENT_SECONDS = 0.02
 _BATCHES_SHOWN_SINGLY = 100
@@ -45,7 +46,9 @@ class HostEngine:
         every_batch: bool,
     ) -> None:
         self._objective, self._workers, self._every_batch = objective, workers, every_batch
-        self._batches, self._has_values = 0, False
+        self._batches, self._has_values, self._restarted = 0, False, exchange.restarted
+        self.only_return: Any = None
+        """With a budget of 1, as from `returns_at`."""
         # One tuple, so that Ctrl-C can neither lose a batch's values nor count them twice.
         self._current: tuple[Exchange, Evaluations | None] = exchange, None
 
@@ -58,6 +61,9 @@ class HostEngine:
         return self._so_far().search
 
     def advance(self, deadline: float, watched: bool) -> None:
+        if self._restarted:
+            self._restarted = False
+            warn_of_a_restart()
         singly = self._every_batch or (watched and self._batches < _BATCHES_SHOWN_SINGLY)
         pause = min(deadline, time.monotonic() + (0 if singly else _MOMENT_SECONDS))
         while not self.finished:
@@ -77,23 +83,37 @@ class HostEngine:
         return self._so_far().snapshot()
 
     def with_aux(self, result: Result, outcome: Outcome) -> Result:
-        return with_python_aux(result, self._so_far().aux) if self._objective.has_aux else result
+        if not self._objective.has_aux:
+            return result
+        # A point may be granted feasibility some time after its aux was dropped.
+        exchange, batch = self._current
+        if outcome.feasibility is not None and batch is None:
+            granted = outcome.feasibility.granted.any(axis=1)
+            if (lost := granted & (exchange.values_with_aux != outcome.feasible_fun)).any():
+                self.evaluations_at(outcome.best_x[lost], math.inf)
+        return with_python_aux(result, self._so_far().aux)
 
     def evaluations_at(self, points: np.ndarray, deadline: float) -> np.ndarray | None:
-        batch = self._evaluated(self._batch_of(points), deadline)
+        """A checkpoint holds no aux, so this also gets back that of any best point."""
+        batch, recalled = self._evaluated(self._batch_of(points), deadline), {}
+        if batch.aux:
+            outcome = self.outcome()
+            at = {points[row].tobytes(): aux for row, aux in batch.aux.items()}
+            keys = enumerate(x.tobytes() for x in outcome.best_x)
+            recalled = {run: (outcome.feasible_fun[run], at[x]) for run, x in keys if x in at}
+        self._current = self._current[0].with_best(recalled), None
         return batch.rows if batch.complete else None
+
+    def offer(self, starts: Asked, deadline: float) -> bool:
+        batch = self._evaluated(self._batch_of(starts.points), deadline)
+        if batch.complete:
+            later = self._current[0].offered(batch.table.search, starts, batch.rows, batch.aux)
+            self._current = later, None
+        return batch.complete
 
     def returns_at(self, points: np.ndarray, deadline: float) -> Evaluations:
         """With the `parts` that the objective gave, in full."""
         return self._evaluated(self._batch_of(points, keeps=True), deadline)
-
-    def revisit(self, runs: np.ndarray, deadline: float) -> np.ndarray | None:
-        """A checkpoint holds no aux, so this also gets that back."""
-        exchange, outcome = self._current[0], self.outcome()
-        batch = self._evaluated(self._batch_of(outcome.best_x[runs]), deadline)
-        recalled = {runs[i]: (outcome.feasible_fun[runs[i]], aux) for i, aux in batch.aux.items()}
-        self._current = exchange.with_best(recalled), None
-        return batch.rows if batch.complete else None
 
     def _evaluated(self, batch: Evaluations, deadline: float) -> Evaluations:
         if self._workers is not None:
@@ -118,7 +138,8 @@ class HostEngine:
         exchange, batch = self._current
         if batch is None:
             to_beat = exchange.values_to_beat() if self._objective.has_aux else np.inf
-            batch = self._batch_of(exchange.ask(), to_beat=to_beat)
+            only = exchange.limits.max_evals + exchange.search.kept_back == 1
+            batch = self._batch_of(exchange.ask(), to_beat=to_beat, keeps=only)
             self._current, self._batches = (exchange, batch), self._batches + 1
         pause = min(deadline, time.monotonic() + _LONGEST_SILENCE_SECONDS)
         if self._workers is None:
@@ -127,4 +148,7 @@ class HostEngine:
             self._workers.evaluate(batch, pause, deadline)
             if not batch.complete:
                 return  # Its calls go on in the meantime.
+        if batch.returns:
+            returns = [*batch.returns.values(), *filter(None, [self.only_return])]
+            self.only_return = min(returns, key=lambda own: np.nan_to_num(own[1].value, nan=np.inf))
         self._current = self._so_far(), None

@@ -25,11 +25,12 @@ from qgrad_jax._runs.snapshot import (
     unstacked,
 )
 from qgrad_jax._runs.status import Status, code
+from qgrad_jax._runs.witnesses import Witnesses
 
 _MAX_ROUND_ELEMENTS = 2**22
 _COPIES_OF_A_RUN = 4
 _UNKNOWN = np.inf, None
-_START = np.zeros(1, np.int64)
+_START, _ZERO = np.zeros(1, np.int64), np.int64(0)
 VALUE_EPS = float(np.finfo(np.float64).eps)
 
 
@@ -49,7 +50,9 @@ class Exchange:
         samples = history_size(search, None if saved is None else saved.outcome.history)
         remembers = search.traits.fixed_cost is None
         self._setup = setup_for(search, search.form.eps, history=samples, remembers=remembers)
-        self._blank = self._start(0, problem.starts[0], np.full(search.form.columns, np.inf))
+        self._blank = self._start(
+            0, problem.starts[0], np.full(search.form.columns, np.inf), _ZERO + 1
+        )
         require_memory(
             _COPIES_OF_A_RUN * problem.runs * sum(a.nbytes for a in jax.tree.leaves(self._blank)),
             f"{problem.runs:,} runs on the host",
@@ -61,7 +64,8 @@ class Exchange:
             self._resume(index, saved) if saved and saved.outcome.nfev[index] else None
             for index in range(problem.runs)
         ]
-        self._round = self._next_round()
+        self._round, self._rounds = self._next_round(), 0
+        self._witnesses = saved and saved.witnesses
         self._best: dict[int, tuple[float, Any]] = {}
         """With `has_aux`: for each run the value to beat, and the aux of its best point."""
 
@@ -72,6 +76,10 @@ class Exchange:
     @property
     def aux(self) -> list[Any]:
         return [self._best.get(index, _UNKNOWN)[1] for index in range(len(self._runs))]
+
+    @property
+    def values_with_aux(self) -> np.ndarray:
+        return np.array([self._best.get(index, _UNKNOWN)[0] for index in range(len(self._runs))])
 
     @property
     def has_values(self) -> bool:
@@ -87,9 +95,8 @@ class Exchange:
 
     def values_to_beat(self) -> np.ndarray:
         """For each point of `ask`, a value above which its aux will not be needed."""
-        return np.concatenate(
-            [np.full(len(places), self._best.get(i, _UNKNOWN)[0]) for i, places in self._round]
-        )
+        values = self.values_with_aux
+        return np.concatenate([np.full(len(places), values[i]) for i, places in self._round])
 
     def after(
         self,
@@ -121,7 +128,30 @@ class Exchange:
             if aux:
                 own = [aux.get(row) for row in rows.tolist()]
                 later._keep_aux(index, self._points(index, places), evaluations[rows], own)
-        later._round = later._next_round()
+        later._round, later._rounds = later._next_round(), self._rounds + 1
+        if self._rounds % (1 << self._rounds.bit_length() >> 3 or 1) == 0:  # Ever more seldom.
+            told = slice(None) if known is None else known
+            new, best = Witnesses(self.ask()[told], evaluations[told]), later._runs[0]
+            x = self.search.problem.starts[0] if best is None else best.run.outcome.best_x
+            with quietly():
+                later._witnesses = new.chosen(self._witnesses, x, self.search.problem.region())
+        return later
+
+    def offered(
+        self, search: Search, asked: Asked, evaluations: np.ndarray, aux: dict[int, Any]
+    ) -> Self:
+        """As by `Snapshot.offered`."""
+        later = type(self)(search, self.snapshot().in_form(search.form).offered(asked, evaluations))
+        return later.with_best(self._best).with_aux(asked, evaluations, aux)
+
+    def with_aux(self, asked: Asked, evaluations: np.ndarray, aux: dict[int, Any]) -> Self:
+        """Of those of these evaluations that are at the best point of their run."""
+        later = self.with_best({})
+        for index in np.unique(asked.runs) if aux else ():
+            rows = np.flatnonzero(asked.runs == index)
+            later._keep_aux(
+                index, asked.points[rows], evaluations[rows], [*map(aux.get, rows.tolist())]
+            )
         return later
 
     def with_best(self, best: dict[int, tuple[float, Any]]) -> Self:
@@ -130,7 +160,9 @@ class Exchange:
         return other
 
     def outcome(self) -> Outcome:
-        blank = self._blank.outcome._replace(nfev=np.int64(0), status=code(Status.RUNNING))
+        blank = self._blank.outcome._replace(
+            nfev=_ZERO, failures=_ZERO, status=code(Status.RUNNING)
+        )
         return stacked(
             [
                 blank._replace(best_x=start) if run is None else run.outcome()
@@ -145,7 +177,7 @@ class Exchange:
         positions = [run and run.positions for run in self._runs]
         if (some := next((own for own in positions if own is not None), None)) is not None:
             state["positions"] = np.array([some if own is None else own for own in positions])
-        return Snapshot(self.outcome(), state, told=told, form=self.search.form)
+        return Snapshot(self.outcome(), state, 0, told, None, self.search.form, self._witnesses)
 
     def _keep_aux(self, index: int, points: np.ndarray, rows: np.ndarray, aux: list[Any]) -> None:
         """If one of these evaluations is the run's best."""
@@ -165,12 +197,8 @@ class Exchange:
         asked = Asked(*(field[rows] for field in self.asked()))
         saved = Snapshot(self.outcome(), {}, asked=asked, form=self.search.form)
         later = type(self)(search, saved.in_form(search.form).after(evaluations[rows]))
-        for index in np.unique(asked.runs) if aux else ():
-            own = asked.runs == index
-            later._keep_aux(
-                index, asked.points[own], evaluations[rows[own]], [*map(aux.get, rows[own])]
-            )
-        return later
+        told = {place: aux[row] for place, row in enumerate(rows.tolist()) if row in aux}
+        return later.with_aux(asked, evaluations[rows], told)
 
     def _next_round(self) -> list[tuple[int, np.ndarray]]:
         """The runs that take part, with the places that each has in its iteration."""
@@ -189,12 +217,18 @@ class Exchange:
         run = self._runs[index]
         return self.search.problem.starts[index][None] if run is None else run.points(places)
 
-    def _start(self, index: int, x: np.ndarray, evaluation: np.ndarray) -> Run:
+    def _start(self, index: int, x: np.ndarray, evaluation: np.ndarray, budget: Any = None) -> Run:
         problem, method = self.search.problem, self.search.method
         seed = runs.seeds(self._setup, draws.fold_in(problem.key, index), x.dtype)
         with quietly():
             return runs.start(
-                self._setup, method, x, evaluation, problem.box, seed, self.limits.max_evals
+                self._setup,
+                method,
+                x,
+                evaluation,
+                problem.box,
+                seed,
+                budget or self.limits.max_evals,
             )
 
     def _resume(self, index: int, saved: Snapshot) -> HostRun:

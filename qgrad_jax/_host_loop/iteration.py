@@ -131,12 +131,10 @@ class HostRun(NamedTuple):
         pending, (places, evaluations) = self.pending, self.told
         if len(places) == 0:
             return self.run.outcome
-        outcome = pending.run.outcome._replace(nfev=self.run.outcome.nfev + len(places))
-        places, evaluations = places[self._first :], evaluations[self._first :]
+        places, evaluations = places[self._first :], ranked(evaluations[self._first :])
+        outcome = pending.run.outcome.counting(len(places), (evaluations[:, 0] < np.inf).sum())
         if len(places) and runs.competes(self.run, pending.request):
-            outcome = with_best(
-                outcome, ranked(evaluations), lambda index: self.points(places[index])
-            )
+            outcome = with_best(outcome, evaluations, lambda index: self.points(places[index]))
         if outcome.feasible_fun <= self.limits.target and outcome.feasible:
             return outcome._replace(status=code(Status.TARGET))
         if self.waiting or outcome.status != Status.RUNNING.value:
@@ -174,7 +172,9 @@ class HostRun(NamedTuple):
                 if self.run.outcome.status != Status.RUNNING.value:
                     break  # New limits have ended it here, but what it was told is kept.
                 outcome = run.outcome._replace(nit=run.outcome.nit + 1)
-                run = with_status(run._replace(outcome=outcome, state=end.value), self.limits)
+                run = with_status(
+                    runs.with_state(run._replace(outcome=outcome), end.value), self.limits
+                )
                 self = self._begin(runs.noted(run, np.True_), self.limits, self.draws)
             else:
                 earlier = (*pending.earlier, answer)
@@ -217,7 +217,8 @@ def _answered(pending: _Pending, paid: np.ndarray) -> tuple[Run, Answer]:
     run, request, recalled = pending.run, pending.request, pending.recalled
     evaluations = np.full((request.size, paid.shape[1]), np.inf)
     evaluations[pending.due] = paid = ranked(paid)
-    outcome, known = run.outcome._replace(nfev=run.outcome.nfev + len(paid)), run.known
+    outcome = run.outcome.counting(len(paid), np.count_nonzero(paid[:, 0] < np.inf))
+    known = run.known
     if len(paid) and runs.competes(run, request):
         outcome = with_best(outcome, paid, lambda index: request.at(pending.due[index]))
     if known is not None and recalled is not None:

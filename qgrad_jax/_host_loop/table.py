@@ -55,6 +55,9 @@ class Table:
         parts = parts if more is None else joined(parts, more, np)
         form = parts.form(n)
         succeeded = all(np.isfinite(part).all() for part in (parts.value, parts.ineq, parts.eq))
+        if self._settled and form.residuals < self.search.form.residuals:
+            # More are masked than at first. To leave those out would reward a model for failing.
+            succeeded &= not any(map(np.ma.is_masked, jax.tree.leaves(returned)))
         if succeeded or not (self._settled or self._vectors.size):
             self._take_on(form, succeeded)
         fits = form.sizes == self.search.form.sizes

@@ -2,10 +2,11 @@
 
 import contextlib
 import math
+import operator
 import queue
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from qgrad_jax._host_loop.evaluations import Evaluations, copied
 
 _POLL_SECONDS = 0.05
 _SHORTEST_GRACE_SECONDS = 1.0
+_QUIET_TIMEOUTS, _MOST_FOLLOWERS = 0.25, 4
 # How long to wait for a worker while all are held by evaluations that have timed out.
 _STALL_TIMEOUTS = 10
 _SHORTEST_STALL_SECONDS = 20.0
@@ -35,9 +37,9 @@ def evaluate_here(batch: Evaluations, until: float) -> None:
 class Workers:
     """Takes results as they finish. The workers get only the user's function and NumPy arrays.
 
-    `timeout` must not count time in a queue, but a future does not tell when it starts: those of a
-    process pool say so early, and Dask's never. So with a timeout, calls are submitted only as
-    workers fall free.
+    `timeout` must not count time in a queue, but a future does not tell when it starts. So a call
+    times itself. And while none comes back, an empty call follows them: once that is back, a worker
+    was free, and so all before it have begun.
     """
 
     def __init__(self, executor: Any, timeout: float | None) -> None:
@@ -46,14 +48,13 @@ class Workers:
         self._submitted, self._capacity = 0, math.inf
         self._pending: dict[int, Any] = {}
         self._finished: queue.SimpleQueue[int] = queue.SimpleQueue()
-        self._began = self._last_active = 0.0
-        self._submitted_at: dict[int, float] = {}
+        self._began = self._last_heard = self._last_asked = self._longest_batch = 0.0
         self._running_since: dict[int, float] = {}
-        self._warming: list[Any] | None = None
+        self._followers: dict[Any, list[int]] = {}
+        """Each empty call, and those that were pending when it was sent."""
         self._overdue: list[Any] = []
         """Calls that have timed out. Nothing can stop them, so each still holds a worker."""
-        self._marks_running = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
-        self._longest_batch = 0.0
+        self._has_answered = False
 
     def evaluate(self, batch: Evaluations, until: float, deadline: float) -> None:
         """Until `batch` is complete or the time is `until`; calling again carries on."""
@@ -90,43 +91,44 @@ class Workers:
         for call, future in started.items():
             if self._batch is not None and _is_done(future):
                 with contextlib.suppress(BaseException):  # The first error is the one to report.
-                    self._batch.take(call, future.result())
+                    self._take(self._batch, call, future.result())
         self._pending = {}
 
     def _begin(self, batch: Evaluations) -> None:
         self._batch, self._submitted, self._pending = batch, 0, {}
-        self._finished, self._submitted_at, self._running_since = queue.SimpleQueue(), {}, {}
-        self._began = self._last_active = time.monotonic()
-        self._capacity = math.inf if self._timeout is None else _worker_count(self._executor)
-        if self._warming is None and self._capacity < math.inf:
-            # Starting a process and importing the objective's module is no part of an evaluation.
-            self._warming = [
-                self._executor.submit(callable, (batch.objective.fun, index))
-                for index in range(int(self._capacity))
-            ]
+        self._finished, self._running_since, self._followers = queue.SimpleQueue(), {}, {}
+        self._began = self._last_heard = time.monotonic()
+        self._capacity = math.inf if self._timeout is None else _dask_threads(self._executor)
 
     def _submit(self, batch: Evaluations) -> None:
         self._overdue = [future for future in self._overdue if not _is_done(future)]
-        held = len(self._overdue) + sum(not _is_done(future) for future in self._warming or ())
-        fun, args, notify = batch.objective.fun, batch.objective.args, self._finished.put
+        fun, args, room = (
+            batch.objective.fun,
+            batch.objective.args,
+            self._capacity - len(self._overdue),
+        )
         if isinstance(self._executor, ThreadPoolExecutor):
             fun = partial(_call_and_copy, fun)
-        while self._submitted < len(batch.inputs) and held + len(self._pending) < self._capacity:
-            call = self._submitted
-            future = self._pending[call] = self._executor.submit(fun, batch.inputs[call], *args)
-            self._submitted, self._submitted_at[call] = call + 1, time.monotonic()
+        while (call := self._submitted) < len(batch.inputs) and len(self._pending) < room:
+            work: Any = (fun, batch.inputs[call], *args)
+            if self._timeout is not None:  # In built-ins, so that a worker need not import JAX.
+                timed: Any = time.monotonic, partial(*work), time.monotonic
+                work = list, map(operator.call, timed)
+            future = self._pending[call] = self._executor.submit(*work)
+            self._submitted += 1
             if self._timeout is not None and not hasattr(future, "add_done_callback"):
                 raise TypeError(
                     "eval_timeout needs futures that tell when they are done, as those of "
                     f"concurrent.futures do, but the executor returned {future!r}."
                 )
-            _when_done(future, notify, call)
+            _when_done(future, self._finished.put, call)
 
     def _receive(self, batch: Evaluations, patience: float) -> None:
         try:
             call = self._finished.get(timeout=patience)
         except queue.Empty:
             return
+        self._last_heard, self._has_answered = time.monotonic(), True
         if call in self._pending:
             try:
                 returned = self._pending[call].result()
@@ -134,29 +136,52 @@ class Workers:
                 batch.explain(error)
                 del self._pending[call]
                 raise
-            batch.take(call, returned)
+            self._take(batch, call, returned)
             del self._pending[call]
+
+    def _take(self, batch: Evaluations, call: int, returned: Any) -> None:
+        if self._timeout is None:
+            batch.take(call, returned)
+        elif len(returned) < 3:
+            raise StopIteration  # The objective did, which `list` took for the end.
+        elif returned[2] - returned[0] > self._timeout:
+            batch.fail(call)
+        else:
+            batch.take(call, returned[1])
 
     def _enforce(self, batch: Evaluations, timeout: float) -> None:
         now = time.monotonic()
-        for call, future in list(self._pending.items()):
-            if hasattr(future, "running") and future.running():
-                self._marks_running = True
-                self._running_since.setdefault(call, now)
-            since = (self._running_since if self._marks_running else self._submitted_at).get(call)
-            if since is not None or _is_done(future):
-                self._last_active = now
-            if since is not None and now - since > timeout and not _is_done(future):
+        for follower in [*filter(_is_done, self._followers)]:
+            self._running_since = (
+                dict.fromkeys(self._followers.pop(follower), now) | self._running_since
+            )
+        for call, since in self._running_since.items():
+            if (
+                now - since > timeout
+                and call in self._pending
+                and not _is_done(self._pending[call])
+            ):
                 batch.fail(call)
                 self._overdue.append(self._pending.pop(call))
+                self._last_heard = now
+        quiet = now - max(self._last_heard, self._last_asked) > _QUIET_TIMEOUTS * timeout
+        if (
+            quiet
+            and len(self._followers) < _MOST_FOLLOWERS
+            and self._pending.keys() - self._running_since.keys()
+        ):
+            # It carries the objective, since a new process takes time to import that.
+            follower = self._executor.submit(callable, (batch.objective.fun, now))
+            self._followers[follower], self._last_asked = [*self._pending], now
         patience = max(_SHORTEST_STALL_SECONDS, _STALL_TIMEOUTS * timeout)
-        if not self._overdue or not self._finished.empty():
-            self._last_active = now
-        elif now - self._last_active > patience:
+        begun = self._has_answered or any(
+            getattr(f, "running", bool)() for f in self._pending.values()
+        )
+        if begun and now - self._last_heard > patience:
             raise TimeoutError(
-                f"For {patience:g} s every worker has been held by an evaluation that ran past "
-                "eval_timeout, and an executor cannot stop those. Use more workers, or let the "
-                "objective end its own work, as subprocess.run(..., timeout=) does."
+                f"For {patience:g} s every worker has been held, by evaluations that ran past "
+                "eval_timeout or by other work, and an executor cannot stop those. Use more "
+                "workers, or let the objective end its own work, as subprocess.run(timeout=) does."
             )
 
 
@@ -165,12 +190,10 @@ def _call_and_copy(fun: Callable[..., Any], *arguments: Any) -> Any:
     return copied(fun(*arguments))
 
 
-def _worker_count(executor: Any) -> float:
-    """Infinite if it is not known. Executors have no public way to tell."""
+def _dask_threads(executor: Any) -> float:
+    """Dask would queue a call behind one that hangs, though another worker is free."""
     client = getattr(executor, "_client", executor)
-    if hasattr(client, "nthreads"):  # Dask
-        return max(1, sum(client.nthreads().values()))
-    return getattr(executor, "_max_workers", None) or math.inf
+    return max(1, sum(client.nthreads().values())) if hasattr(client, "nthreads") else math.inf
 
 
 # An executor need only have `submit`, and its futures `result`; time limits need the rest.

@@ -8,13 +8,13 @@ from qgrad_jax._methods.phased import PhasedMethod
 from qgrad_jax._methods.phases.axis_scan import AxisScan
 from qgrad_jax._methods.phases.evolution import DifferentialEvolution
 from qgrad_jax._methods.phases.generation import most_frames
-from qgrad_jax._methods.phases.phase import MANY_VARIABLES
 from qgrad_jax._methods.phases.random_directions import RandomDirections
 from qgrad_jax._methods.phases.rotating_frames import RotatingFrames
 from qgrad_jax._methods.phases.wide_vertex import WideVertex
 from qgrad_jax._methods.protocol import as_pytree
 from qgrad_jax._methods.qbfgs import QuasiNewton
 from qgrad_jax._methods.qcg import ConjugateGradient
+from qgrad_jax._methods.region import MANY_VARIABLES
 from qgrad_jax._methods.schedule import PLANNER, Crew, Origin, Strategy, hops, without_evolution
 
 MAX_DENSE_VARIABLES = 200

@@ -57,7 +57,7 @@ def polish(schedule: Schedule, report: Report, region: Region, noise: Noise) -> 
     xp, scale = backend_of(report.x), _scale(region, report.x)
     if schedule.plans:  # With many variables, narrowing from the box could use up the budget.
         scale = xp.where(region.dwarfed, clip(abs(report.x), region.near, scale), scale)
-    spread = choose(report.widely, _WIDE_POLISH_SPREAD, _POLISH_SPREAD) * scale
+    spread = xp.where(report.widely, _WIDE_POLISH_SPREAD * scale, _POLISH_SPREAD * scale)
     return _launch(report.x, spread, np.int32(1), noise)
 
 

@@ -70,7 +70,18 @@ class Start(NamedTuple):
     """Whether structure makes a probe cheaper than writing out a point."""
 
 
+class Claim(NamedTuple):
+    """A point that meets its equalities as closely as the floats there allow."""
+
+    x: Array
+    evaluation: Array
+    allowance: Array
+    """For each constraint; zeros if nothing is claimed."""
+
+
 class MethodState(Protocol):
+    """That of a method which takes constraints also has a `claim`."""
+
     @property
     def x(self) -> Array:
         """Where the search is now."""

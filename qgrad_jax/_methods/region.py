@@ -1,6 +1,6 @@
 """Where a method searches: the scales of the problem and its box."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,9 +11,12 @@ from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip
 
+MANY_VARIABLES = 50
+"""Above this, a metric is slow to learn."""
 _MARGIN = 0.05
 """The share of the local scale, on either side of a bound, in which `fold` bends."""
-_BEYOND_DOUBT = 10
+_LEFT_TO_GO = 0.03
+BEYOND_DOUBT = 10
 """A box within this factor of `near` may well be meant, with a start that is small by habit."""
 
 
@@ -45,12 +48,29 @@ class Region:
     @property
     def dwarfed(self) -> Array:
         """Where the box can only mean "anywhere", and is no guide even for a global phase."""
-        return self.near < self.width / _BEYOND_DOUBT
+        return self.near < self.width / BEYOND_DOUBT
 
     def clip(self, points: Array) -> Array:
         if not self.bounded:
             return points
         return clip(points, across_rows(self.lower, points), across_rows(self.upper, points))
+
+    def short_of_bounds(self, x: Array, wanted: Array) -> "Region":
+        """For a step from `x`, if the objective fails on the bounds themselves."""
+        if not self.bounded:
+            return self
+        xp, shy = backend_of(x), wanted if self.integer is None else wanted & ~self.integer
+        lower, upper = (
+            xp.where(shy & xp.isfinite(bound), bound + _LEFT_TO_GO * (x - bound), bound)
+            for bound in (self.lower, self.upper)
+        )
+        return replace(self, lower=lower, upper=upper)
+
+    def fails_on_a_bound(self, x: Array, trial: Array, value: Array) -> Any:
+        reached = (
+            self.bounded and ((trial != x) & ((trial == self.lower) | (trial == self.upper))).any()
+        )
+        return ~(value < np.inf) & reached
 
     def whole(self, points: Array) -> Array:
         """With the integer variables rounded, and never to -0, which would be another point."""

@@ -11,7 +11,7 @@ from qgrad_jax._arrays.types import Array, Scalar
 from qgrad_jax._methods import launches
 from qgrad_jax._methods.phases.descent import is_blind, within_budget
 from qgrad_jax._methods.phases.phase import Launch, Report
-from qgrad_jax._methods.protocol import Start
+from qgrad_jax._methods.protocol import Claim, Start
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 from qgrad_jax._methods.schedule import PLANNER, SCAN, Ledger, Schedule
@@ -36,6 +36,10 @@ class PhasedState(NamedTuple):
     @property
     def restarts(self) -> Array:
         return self.ledger.launches.min()
+
+    @property
+    def claim(self) -> Claim:
+        return Claim(self.phases[0].x, self.phases[0].evaluation, self.phases[0].allowance)
 
 
 def draws_for(schedule: Schedule, n: int) -> int:
@@ -76,18 +80,20 @@ def opened(
 def advanced(state: PhasedState, region: Region, answer: Answer, noise: Noise) -> PhasedState:
     """Tell the active phase, launch another if it is done, and ask."""
     state, report = _tell(state, region, answer)
+    if region.form.residuals:  # A descent finishes a fit far sooner, and the budget may end.
+        found = (state.active > 0) & _improves(state, region, answer) & ~report.done
+        report = select(found, report._replace(done=np.True_, polish=np.False_), report)
     state = when(report.done, lambda state: _relaunch(state, region, answer, report, noise), state)
     return _ask(state, region, noise)
 
 
-def turned_to(strategy: Array, state: PhasedState, region: Region, noise: Noise) -> PhasedState:
-    """An `opened` search, with another strategy in place of its first descent."""
-    xp, schedule = backend_of(state.x), state.schedule
-    ledger = state.ledger._replace(strategy=strategy)
+def turned(state: PhasedState, region: Region, noise: Noise) -> PhasedState:
+    """An `opened` search, with its ledger's strategy in place of its first descent."""
+    xp, schedule, ledger = backend_of(state.x), state.schedule, state.ledger
     unused = noise.part(schedule.phase_draws(len(state.x)))
     launch = launches.of_strategy(schedule, ledger, region, state.x, unused)
-    active = xp.asarray(schedule.phase_indices)[strategy]
-    return _ask(_launched(state._replace(ledger=ledger), region, launch, active), region, noise)
+    active = xp.asarray(schedule.phase_indices)[ledger.strategy]
+    return _ask(_launched(state, region, launch, active), region, noise)
 
 
 def _ask(state: PhasedState, region: Region, noise: Noise) -> PhasedState:
@@ -121,16 +127,27 @@ def _tell(state: PhasedState, region: Region, answer: Answer) -> tuple[PhasedSta
     return state._replace(x=x, phases=phases, ledger=ledger, timetable=timetable), report
 
 
+def _improves(state: PhasedState, region: Region, answer: Answer) -> Array:
+    margin = region.value_eps**0.5 * abs(answer.best_value)
+    return (answer.best_value + margin < state.record) & (state.record < np.inf)
+
+
 def _relaunch(
     state: PhasedState, region: Region, answer: Answer, report: Report, noise: Noise
 ) -> PhasedState:
     """Polish what the phase found, if it asks for that; else launch the next strategy."""
     xp, schedule, best = backend_of(state.x), state.schedule, answer.best_value
     noise = noise.part(schedule.phase_draws(len(state.x)))
-    margin = region.value_eps**0.5 * abs(best)
-    improved = (best + margin < state.record) & (state.record < np.inf)
+    improved = _improves(state, region, answer)
     descended = xp.asarray(schedule.phase_indices)[state.ledger.strategy] == 0
-    returned = descended & (abs(report.x - answer.best_x) <= _SAME_MINIMUM * region.near).all()
+    at_the_best = (abs(report.x - answer.best_x) <= _SAME_MINIMUM * region.near).all()
+    returned = descended & at_the_best
+    # A new best point is not left until a descent has ended there.
+    unfinished = improved & ~report.polish & ~(at_the_best & (state.active == 0))
+    if state.timetable is not None:
+        unfinished &= ~state.timetable.is_overdue
+    state = state._replace(record=select(unfinished, best, state.record))
+    report = select(unfinished, report._replace(x=answer.best_x, polish=np.True_), report)
     ledger = schedule.settled(state.ledger, improved, returned, len(state.x))
     if state.timetable is not None:
         unscanned = (ledger.launches[SCAN] == 0) & (state.timetable.deadline > 0)

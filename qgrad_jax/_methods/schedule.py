@@ -73,7 +73,8 @@ class Ledger(NamedTuple):
     launches: Array
     """For each strategy: its evaluations, discounted where they paid, and its finished launches."""
     returns: Array
-    """For each, the latest launches in a row that only descended to the best point again."""
+    """For each, the latest launches in a row that only descended to the best point again,
+    or that ended at once."""
     left: Any = None
     """With a phase that `needs_box`: the budget at the launch. Infinite with none to plan by."""
 
@@ -134,11 +135,11 @@ class Schedule:
         """
         xp = backend_of(ledger.charged)
         own = xp.arange(len(self.strategies), dtype=np.int32) == ledger.strategy
-        returns = xp.where(
-            own, xp.where(returned & ~improved, ledger.returns + 1, 0), ledger.returns
-        )
+        idle = (returned | (ledger.spent <= 2)) & ~improved
+        returns = xp.where(own, xp.where(idle, ledger.returns + 1, 0), ledger.returns)
         price = xp.where(improved, 1 / _REWARD, xp.maximum(returns**2 / _FREE_RETURNS**2, 1))
-        charged = ledger.charged + xp.where(own, ledger.spent * price, 0)
+        # A launch that asks for next to nothing still takes time.
+        charged = ledger.charged + xp.where(own, xp.maximum(ledger.spent, 2 * n) * price, 0)
         shares = np.array([strategy.share for strategy in self.strategies], charged.dtype)
         delays = np.array([each.delay * n for each in self.strategies], charged.dtype)
         lead, left = xp.maximum(charged / shares, delays), ledger.left

@@ -17,7 +17,7 @@ from qgrad_jax._arrays.backends import backend_of, where_needed
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods import relay
-from qgrad_jax._methods.protocol import Method, Start, Step, Traits, as_pytree, static
+from qgrad_jax._methods.protocol import Claim, Method, Start, Step, Traits, as_pytree, static
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.relay import PhasedState
 from qgrad_jax._methods.request import Answer, Request
@@ -52,6 +52,13 @@ class TeamState(NamedTuple):
         launches = self.crews[-1].members.ledger.launches
         return launches.sum(axis=0, dtype=np.int32).min() // len(launches)
 
+    @property
+    def claim(self) -> Claim:
+        xp = backend_of(self.x)
+        each = Claim(*map(xp.concatenate, zip(*(c.members.claim for c in self.crews), strict=True)))
+        best = xp.where(each.allowance.any(axis=1), each.evaluation[:, 0], np.inf).argmin()
+        return Claim(*(field[best] for field in each))
+
 
 @as_pytree
 @dataclass(frozen=True)
@@ -62,11 +69,13 @@ class Team(Method):
 
     def _step(self, state: TeamState, region: Region, noise: Noise) -> Step[TeamState]:
         answer = yield state.request
-        noises = self._by_member(noise, len(state.x))
+        noises = [*self._by_member(noise, len(state.x))]
         crews = [
             _advanced(_told(crew, places, answer), region, answer, own)
             for crew, places, own in zip(state.crews, _places(state.crews), noises, strict=True)
         ]
+        if self.host:
+            crews[-1] = self._staffed(crews, region, noises[-1], self._width(len(state.x)))
         return self._asking(answer.best_x, crews)
 
     def _init(self, start: Start, region: Region) -> TeamState:
@@ -75,7 +84,11 @@ class Team(Method):
         crews = self.method._crews(n, self.batch)
         for crew, own in zip(crews, self._by_member(noise, n), strict=True):
             opening = relay.opened(crew.schedule, start, region, self.method.distance, self.batch)
-            states.append(_opened(crew, opening, start, region, own, leads=crew is crews[-1]))
+            states.append(_idle(crew, opening, start, leads := crew is crews[-1]))
+            if not (leads and self.host):
+                states[-1] = _opened(states[-1], states[-1].members.active < 0, region, own)
+        if self.host:
+            states[-1] = self._staffed(states, region, own, min(self.batch, start.budget))
         return self._asking(start.x, states)
 
     def _traits(self, n: int) -> Traits:
@@ -95,6 +108,18 @@ class Team(Method):
 
     def _as_given(self) -> Method:
         return self.method._as_given()
+
+    def _staffed(
+        self, crews: list[CrewState], region: Region, noise: Noise, slots: Any
+    ) -> CrewState:
+        """On the host each member takes time, so those of the last crew begin only when needed."""
+        *others, crew = crews
+        while (lacking := slots - _all_waiting([*others, crew]).sum()) > 0 and (
+            idle := crew.members.active < 0
+        ).any():
+            due = idle & ((idle.cumsum() - 1) * crew.waiting.shape[1] < lacking)
+            crew = _opened(crew, due, region, noise)
+        return crew
 
     def _by_member(self, noise: Noise, n: int) -> Iterator[Noise]:
         """For each crew, a row for each member."""
@@ -146,22 +171,27 @@ def _points_at(requests: Request, members: Array, slots: Array) -> Array:
     return xp.where(slots[:, None] < count, points, probes)
 
 
-def _opened(
-    crew: Crew, opening: PhasedState, start: Start, region: Region, noise: Noise, leads: bool
-) -> CrewState:
-    """The members take the strategies in turn. Only a leader descends from `x0`."""
+def _idle(crew: Crew, opening: PhasedState, start: Start, leads: bool) -> CrewState:
+    """The members are to take the strategies in turn. Only a leader descends from `x0`, at once."""
     xp, numbers = backend_of(start.x), np.arange(crew.members, dtype=np.int32)
-    kinds = len(crew.schedule.strategies)
+    kinds, dtype = len(crew.schedule.strategies), start.x.dtype
     strategies = numbers % kinds if leads else 1 + numbers % (kinds - 1)
-    members = where_needed(
-        xp.asarray(numbers >= leads),
-        lambda member, own: relay.turned_to(own[0], member, region, own[1]),
-        jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (crew.members, *leaf.shape)), opening),
-        (xp.asarray(strategies), noise),
+    members = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (crew.members, *leaf.shape)), opening)
+    members = members._replace(
+        active=xp.asarray(np.where(numbers < leads, 0, -1), np.int32),
+        ledger=members.ledger._replace(strategy=xp.asarray(strategies)),
     )
-    waiting, dtype = members.request.wanted, start.x.dtype
+    waiting = members.request.wanted & (members.active == 0)[:, None]
     blank = xp.full((*waiting.shape, 1 + len(start.vector)), np.inf, dtype)
     return CrewState(members, waiting, blank, xp.full(crew.members, np.inf, dtype))
+
+
+def _opened(crew: CrewState, due: Array, region: Region, noise: Noise) -> CrewState:
+    members = where_needed(
+        due, lambda idle, own: relay.turned(idle, region, own), crew.members, noise
+    )
+    waiting = backend_of(due).where(due[:, None], members.request.wanted, crew.waiting)
+    return crew._replace(members=members, waiting=waiting)
 
 
 def _told(crew: CrewState, places: Array, answer: Answer) -> CrewState:
@@ -181,7 +211,7 @@ def _told(crew: CrewState, places: Array, answer: Answer) -> CrewState:
 
 def _advanced(crew: CrewState, region: Region, answer: Answer, noise: Noise) -> CrewState:
     """Those members go on whose requests have been answered in full."""
-    xp, ready = backend_of(crew.waiting), ~crew.waiting.any(axis=1)
+    xp, ready = backend_of(crew.waiting), ~crew.waiting.any(axis=1) & (crew.members.active >= 0)
     charged, launches = _booked_by_the_others(crew.members.ledger)
 
     def advance(member: PhasedState, extras: Any) -> PhasedState:

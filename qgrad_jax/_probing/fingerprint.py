@@ -8,6 +8,7 @@ import dataclasses
 import hashlib
 import inspect
 import numbers
+import re
 from collections.abc import Hashable, Iterator
 from functools import cached_property, partial
 from typing import Any
@@ -103,7 +104,11 @@ def _parameter_tokens(value: Any, seen: dict[int, int]) -> Iterator[Hashable]:
             yield from _parameter_tokens(item, seen)
     else:
         own = token(value)
-        yield own if isinstance(own, _Contents) or isinstance(value, numbers.Number) else _Setting(own)
+        yield (
+            own
+            if isinstance(own, _Contents) or isinstance(value, numbers.Number)
+            else _Setting(own)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,9 +140,14 @@ class _Settings:
         try:
             avals = [variable.aval for variable in self._jaxpr.invars]
             inputs = [jax.ShapeDtypeStruct((2, *aval.shape), aval.dtype) for aval in avals]
-            return hashlib.sha256(both.lower(*inputs).as_text().encode()).digest()
+            traced = both.trace(*inputs)
+            text = traced.lower().as_text()
         except Exception:  # It lowers only in its caller's context.
             return object()
+        callbacks = [t for t in _jaxpr_tokens(traced.jaxpr.jaxpr, {}) if isinstance(t, _Callback)]
+        if len(re.findall(r"@\w*python\w*callback", text)) > len(callbacks):
+            return object()  # A lowering rule has added one, and the text does not say which.
+        return hashlib.sha256(text.encode()).digest(), callbacks
 
 
 class _Callback:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -80,7 +79,9 @@ class _Call:
         def objective(x: Any, arrays: list[Any]) -> list[Any]:
             inputs = Partition.of(self.args, self.is_input)
             args = inputs.join(arrays, inputs.split(self.args)[1])
-            value, aux = value_and_aux(self.call(self.fun, x, *args), self.has_aux)
+            value, aux = value_and_aux(
+                self.call(self.fun, self.layout.whole(x), *args), self.has_aux
+            )
             outputs = Partition.of(aux, is_traced)
             aux_arrays, others = outputs.split(aux)
             if not isinstance(value, Parts):

@@ -1,6 +1,6 @@
 """SciPy's forms of constraints, as a function that gives inequalities and equalities."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from qgrad_jax._arrays.checks import is_traced, require, warn
 from qgrad_jax._arrays.constrained import Constrained
+from qgrad_jax._arrays.modules import variables_of
 from qgrad_jax._arrays.parts import Parts, flat, parts_of
 from qgrad_jax._arrays.types import Array, Variables
 from qgrad_jax._arrays.vectors import matmul
@@ -30,10 +31,12 @@ class _Range:
 
     def at(self, x: Variables, xp: Any) -> tuple[Array, Array]:
         if self.fun is None:
-            point = flat(x, "x", xp)
+            point = flat(variables_of(x), "x", xp)
             values = matmul(xp.asarray(self.matrix, point.dtype), point)
-        elif len(values := flat(self.fun(x, *self.args), self.name, xp)) == 0:
-            raise TypeError(f"{self.name} returned no numbers. Is its `return` missing?")
+        elif (returned := self.fun(x, *self.args)) is None:
+            raise TypeError(f"{self.name} returned None. Is its `return` missing?")
+        else:
+            values = flat(returned, self.name, xp)
         if any(np.size(side) not in (1, len(values)) for side in (self.lower, self.upper)):
             raise ValueError(
                 f"{self.name} has {len(values)} values, but its lb and ub have the shapes "
@@ -61,7 +64,7 @@ class Constraints:
     def of(cls, given: Any, n: int) -> Self:
         if given is None:
             return cls()
-        if not isinstance(given, list | tuple | np.ndarray):
+        if not isinstance(given, Iterable) or isinstance(given, Mapping | str):
             return cls((_range("constraints", given, n),))
         return cls(tuple(_range(f"constraints[{i}]", each, n) for i, each in enumerate(given)))
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.checks import is_scalar, is_traced, namespace
+from qgrad_jax._arrays.checks import is_traced, namespace
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._problem.bounds import refuse_where
 
@@ -16,28 +16,10 @@ def integer_mask(layout: Layout, integer: Any) -> np.ndarray | None:
         raise TypeError("integer selects code, so it cannot be traced; pass a NumPy mask.")
     if integer is None:
         return None
-    integer = jax.device_get(integer)
-    if not is_scalar(integer):  # A class of the user's may refuse to hold False.
-        integer = _completed(integer, layout.tree.unflatten([False] * layout.tree.num_leaves))
-    flags = np.asarray(layout.spread("integer", integer, np.float64, missing=0))
+    flags = np.asarray(layout.spread("integer", jax.device_get(integer), np.float64, missing=0))
     message = "integer{at} is {flag}, but integer is a mask: True, or True or False for each of x."
     refuse_where(layout, (flags != 0) & (flags != 1), message, flag=flags)
     return flags == 1 if flags.any() else None
-
-
-def _completed(mask: Any, none: Any) -> Any:
-    """A dict need name only its integer variables, and one flag may stand for a whole part."""
-    if is_scalar(mask):
-        return jax.tree.map(lambda _: mask, none)
-    if isinstance(mask, dict) and isinstance(none, dict):
-        if unknown := [name for name in mask if name not in none]:
-            raise ValueError(f"integer names {unknown}, but x has only {list(none)} there.")
-        whole = none.copy()
-        whole.update({name: _completed(part, none[name]) for name, part in mask.items()})
-        return whole
-    if type(mask) is type(none) and isinstance(none, list | tuple) and len(mask) == len(none):
-        return getattr(none, "_make", type(none))(map(_completed, mask, none))
-    return mask
 
 
 def whole_bounds(layout: Layout, mask: np.ndarray, lower: Any, upper: Any) -> tuple[Any, Any]:

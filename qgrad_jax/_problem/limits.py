@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays.checks import count, is_traced, require
+from qgrad_jax._arrays.checks import as_float, count, is_traced, require
 
 
 class Limits(NamedTuple):
@@ -33,7 +33,7 @@ def limits_for(n: int, dtype: Any, counter: Any, max_evals: Any, target: Any, to
     max_iter = None
     if isinstance(max_evals, Iterations):
         max_iter, max_evals = max_evals
-        max_iter = float(max_iter) if isinstance(max_iter, int) else max_iter  # It may be huge.
+        max_iter = as_float(max_iter)
         require("maxiter", max_iter, lambda v: v.ndim == 0 and v >= 0, "a number of at least 0")
     if is_traced(max_evals):
         max_evals = jnp.asarray(max_evals).astype(counter)

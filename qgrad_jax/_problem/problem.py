@@ -13,11 +13,12 @@ from qgrad_jax._arrays.checks import is_traced, namespace, refuse_varying, warn
 from qgrad_jax._arrays.devices import sparing_accelerators
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Key, PerVariable, StartSampler, Variables
+from qgrad_jax._methods.region import Region
 from qgrad_jax._problem.bounds import flat_bounds, nearest, refuse_where, rounded_inward
 from qgrad_jax._problem.integers import integer_mask, made_whole, whole_bounds
 from qgrad_jax._problem.labels import all_aligned
 from qgrad_jax._problem.memory import require_memory
-from qgrad_jax._problem.scales import Box
+from qgrad_jax._problem.scales import Box, region_for
 from qgrad_jax._problem.starts import (
     drawn,
     first_of,
@@ -46,6 +47,10 @@ class Problem:
     @property
     def runs(self) -> int:
         return len(self.starts)
+
+    def region(self) -> Region:
+        """About the first start."""
+        return region_for(self.starts[0], self.box, self.layout, 0.0)
 
     @classmethod
     def of(

@@ -2,13 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax._arrays.backends import backend_of
+from qgrad_jax._arrays.checks import is_traced
 from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.region import BEYOND_DOUBT, MANY_VARIABLES, Region
 
 # A box this much wider than the start is taken to mean "anywhere", not to give the local scale.
 _DWARFING = 100
@@ -26,7 +28,7 @@ class Box(NamedTuple):
 
 @np.errstate(all="ignore")
 def region_for(x: Array, box: Box, layout: Layout, value_eps: float, form: Form = PLAIN) -> Region:
-    xp = backend_of(x)
+    xp = jnp if is_traced(box) else backend_of(x)
     lower, upper, scale = (None if v is None else xp.asarray(v, x.dtype) for v in box[:3])
     size, nonzero = xp.abs(x), x != 0
     typical = xp.sum(size / xp.maximum(nonzero.sum(dtype=x.dtype), 1))
@@ -39,6 +41,10 @@ def region_for(x: Array, box: Box, layout: Layout, value_eps: float, form: Form 
         center = xp.where(guessed, x, lower / 2 + upper / 2)
         width = xp.where(guessed, size, half)
         near = xp.minimum(width, _DWARFING * xp.maximum(size, 1))
+        # Among many variables, no budget would do to narrow down even from a small multiple.
+        own = xp.maximum(xp.maximum(size, typical), 1)
+        loose = width > (BEYOND_DOUBT if len(x) > MANY_VARIABLES else _DWARFING) * own
+        near = xp.where(loose, xp.minimum(own, near), near)
     if scale is not None:
         given = ~xp.isnan(scale)
         center = xp.where(given, x, center)

@@ -93,7 +93,7 @@ class Search:
         if lower is None or is_traced(lower, upper) or (~integer & (lower < upper)).any():
             return budget
         with np.errstate(over="ignore"):
-            return min(budget, np.prod(upper - lower + 1, dtype=float))
+            return min(budget, 2 * np.prod(upper - lower + 1, dtype=float))
 
     @property
     def is_traced(self) -> bool:

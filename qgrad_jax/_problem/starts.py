@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from qgrad_jax._arrays import draws
-from qgrad_jax._arrays.checks import count, is_array, is_traced, namespace, warn
+from qgrad_jax._arrays.checks import as_float, count, is_array, is_traced, namespace, warn
 from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.modules import Held, is_module, variables_of
 from qgrad_jax._arrays.types import Array, StartSampler, Variables
 from qgrad_jax._problem.bounds import nearest, refuse_where
 from qgrad_jax._problem.labels import aligned
@@ -31,22 +32,28 @@ def lists_as_arrays(x: Any) -> Any:
         scalars = all(is_array(item) and np.ndim(item) == 0 for item in items)
         return scalars and any(isinstance(item, numbers.Real) for item in items)
 
+    def array_of(value: Any) -> Any:
+        return namespace(value).array(jax.tree.map(as_float, value))
+
     if holds_numbers(x, (list, tuple)):
-        return namespace(x).array(x)
+        return array_of(x)
     return jax.tree.map(
-        lambda value: namespace(value).array(value) if type(value) is list else value,
+        lambda value: array_of(value) if type(value) is list else value,
         x,
-        is_leaf=holds_numbers,
+        is_leaf=lambda value: is_module(value) or holds_numbers(value),
     )
 
 
 def with_leading_axis(starts: Variables | None, x0: Variables | None) -> tuple[Any, Any]:
     """`starts`, stacked if it lists one start after another; and `x0`, or else the first start."""
     if starts is None or not _lists_starts(starts, x0):
-        return lists_as_arrays(starts), x0
+        starts = lists_as_arrays(starts)
+        if x0 is None and (held := Held.of(starts)):
+            x0 = held.added_to(first_of(variables_of(starts)))
+        return variables_of(starts), x0
     each = [lists_as_arrays(start) for start in starts]
     model = each[0] if x0 is None else x0
-    each = [aligned("starts", start, model) for start in each]
+    each = [variables_of(aligned("starts", start, model)) for start in each]
     try:
         return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each), model
     except (TypeError, ValueError) as error:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.checks import is_array, is_traced
+from qgrad_jax._arrays.checks import is_array
 from qgrad_jax._arrays.types import Variables
 
 _MOST_LINES = 50
@@ -13,12 +13,12 @@ _MOST_LINES = 50
 _MOST_NUMBERS = 100
 
 
-def display(title: str, x: Variables, fields: dict[str, Any], covariance: Any = None) -> str:
-    """With the `covariance` of a single fit, each part of `x` has its standard errors."""
-    parts = jax.tree.leaves_with_path(x)
-    errors = _standard_errors([part for _, part in parts], covariance)
+def display(title: str, x: Variables, fields: dict[str, Any], errors: Variables = None) -> str:
+    parts, by_path = jax.tree.leaves_with_path(x), dict(jax.tree.leaves_with_path(errors))
+    rounded = np.vectorize(lambda error: float(f"{error:.2g}"), otypes=[float])
     lines: list[str] = []
-    for shown, ((path, part), error) in enumerate(zip(parts, errors, strict=True)):
+    for shown, (path, part) in enumerate(parts):
+        error = f" +/- {_abridged(rounded(by_path[path]))}" if path in by_path else ""
         line = _line(f"x{jax.tree_util.keystr(path)}", _abridged(part) + error)
         if lines and "".join([*lines, line]).count("\n") > _MOST_LINES:
             lines.append(f"    ... and {len(parts) - shown} more parts of x,\n")
@@ -26,19 +26,6 @@ def display(title: str, x: Variables, fields: dict[str, Any], covariance: Any = 
         lines.append(line)
     lines += [_line(name, _abridged(value)) for name, value in fields.items()]
     return f"{title}(\n{''.join(lines)})"
-
-
-def _standard_errors(parts: list[Any], covariance: Any) -> list[str]:
-    sizes = [np.size(part) for part in parts if is_array(part)]
-    concrete = is_array(covariance) and not is_traced(covariance)
-    if not concrete or np.shape(covariance) != (sum(sizes), sum(sizes)):
-        return [""] * len(parts)
-    pieces = np.split(np.sqrt(abs(np.diagonal(np.asarray(covariance)))), np.cumsum(sizes)[:-1])
-    rounded = np.vectorize(lambda error: float(f"{error:.2g}"), otypes=[float])
-    return [
-        f" +/- {_abridged(rounded(piece).reshape(np.shape(part)))}"
-        for piece, part in zip(pieces, parts, strict=True)
-    ]
 
 
 def _abridged(value: Any) -> str:

@@ -19,12 +19,14 @@ class Feasibility(NamedTuple):
     form: Form
     tolerances: Array
     """For each constraint. They only grow, so a feasible point stays so."""
+    granted: Array
+    """What the best point alone may miss them by, since the floats can do no better there."""
 
     @classmethod
     def at_first(cls, form: Form, vectors: Array) -> "Feasibility | None":
         """For a run with this vector, or for several."""
         own = backend_of(vectors).full_like(vectors[..., : form.constraints], form.tolerance or 0)
-        return cls(form, own) if form.constraints else None
+        return cls(form, own, 0 * own) if form.constraints else None
 
 
 class Outcome(NamedTuple):
@@ -36,6 +38,11 @@ class Outcome(NamedTuple):
     nfev: Any
     nit: Any
     status: Any
+    failures: Any
+    """How many of `nfev` gave no value."""
+    extent: Any
+    grown_at: Any
+    """The size of the best point when that last grew, and `nfev` then."""
     history: Samples | None
     feasibility: Feasibility | None = None
 
@@ -50,8 +57,12 @@ class Outcome(NamedTuple):
     def feasible(self) -> Any:
         if self.feasibility is None:
             return backend_of(self.best_fun).ones_like(self.best_fun, bool)
-        form, tolerances = self.feasibility
-        return (self.best_fun < np.inf) & (form.violations(self.best_vector) <= tolerances).all(-1)
+        form, tolerances, granted = self.feasibility
+        misses = form.violations(self.best_vector)
+        return (self.best_fun < np.inf) & ((misses <= tolerances) | (misses <= granted)).all(-1)
+
+    def counting(self, paid: Any, succeeded: Any) -> "Outcome":
+        return self._replace(nfev=self.nfev + paid, failures=self.failures + (paid - succeeded))
 
     @property
     def feasible_fun(self) -> Any:
@@ -109,13 +120,16 @@ def with_best(
 def _with_best_feasible(
     outcome: Outcome, feasibility: Feasibility, evaluations: Array, point_at: Callable[..., Array]
 ) -> Outcome:
-    xp, (form, tolerances) = backend_of(evaluations), feasibility
+    xp, (form, tolerances, granted) = backend_of(evaluations), feasibility
     so_far = xp.concatenate([xp.reshape(outcome.best_fun, 1), outcome.best_vector])
     rows = xp.concatenate([so_far[None], evaluations])
     violations = form.violations(rows[:, 1:])
     # The rounding of a constraint in large units must not hide the misses of one in small units.
     missed = xp.where(violations <= tolerances[None], 0, violations).max(axis=1)
+    missed = xp.where((xp.arange(len(rows)) == 0) & outcome.feasible, 0, missed)
     index = best_of(rows[:, 0], missed, missed == 0)
     point, row = point_at(xp.maximum(index - 1, 0)[None])[0], rows[index]
     offer = outcome._replace(best_x=point, best_fun=row[0], best_vector=row[1:])
-    return select(index > 0, offer, outcome)
+    return select(
+        index > 0, offer._replace(feasibility=Feasibility(form, tolerances, 0 * granted)), outcome
+    )

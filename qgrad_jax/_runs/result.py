@@ -11,14 +11,16 @@ import numpy as np
 
 from qgrad_jax._arrays.checks import is_array, is_traced, namespace
 from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.modules import variables_of
 from qgrad_jax._arrays.types import Array, Variables
 from qgrad_jax._problem.search import Search
+from qgrad_jax._runs import success
 from qgrad_jax._runs.display import display
 from qgrad_jax._runs.history import History, Samples, in_order
 from qgrad_jax._runs.outcome import Outcome, best_of
 from qgrad_jax._runs.status import MESSAGES, Status
+from qgrad_jax._runs.success import Shortfall
 
-_ERRORS = (Status.INVALID_INPUT, Status.OBJECTIVE_ERROR)
 _MOST_NAMED = 8
 
 
@@ -55,8 +57,7 @@ class Result:
             objective it is the best value seen, and so optimistic.
         nit: The iterations of that run. Each is one exchange of points and values, so a trial in
             a line search counts as one.
-        success: Whether the target was reached or, with no target, whether there is a finite,
-            feasible best and no error.
+        success: False if the search [fell short](guide.md#success); `message` then says how.
         status: Why that run stopped, as a code of `Status`.
         history: Its `History`, if one was asked for.
         runs: Every run, as `Runs`.
@@ -65,7 +66,7 @@ class Result:
         feasible: Whether `x` meets the constraints, to within `constraint_tol`.
         residuals: From `least_squares`: what the function returns at `x`. Otherwise None.
         covariance: From `least_squares`: that of the parameters, as a matrix over the flattened
-            `x`. A parameter that is not identifiable has `inf` in its row and column.
+            `x`. See `standard_errors`.
     """
 
     x: Variables
@@ -85,6 +86,11 @@ class Result:
     residuals: Any = None
     covariance: Any = None
     _constrained: bool = field(default=False, metadata={"static": True})
+    _shortfall: Any = 0
+    _failures: Any = (0, 0)
+    """As from `success.failures`."""
+    _granted: Any = 0.0
+    """The widest tolerance that x needs, if that is above the usual one."""
 
     @property
     def nfev(self) -> Any:
@@ -98,17 +104,37 @@ class Result:
         return total if total.ndim else int(total)
 
     @property
+    def standard_errors(self) -> Variables:
+        """From `least_squares`: those of the parameters, shaped like `x`. Otherwise None.
+
+        They are `inf` for a parameter that is not identifiable, and NaN if `x` is no minimum.
+        """
+        if self.covariance is None:
+            return None
+        xp = np if isinstance(self.covariance, np.ndarray) else jnp
+        return self._layout.unflatten(xp.sqrt(abs(xp.diagonal(self.covariance, 0, -2, -1))))
+
+    @property
+    def _layout(self) -> Layout:
+        first = (0,) * np.ndim(self.fun)
+        return Layout.of(
+            jax.tree.map(lambda a: np.empty(a.shape[len(first) :]), variables_of(self.x))
+        )
+
+    @property
     def message(self) -> str:
         """`status` in words, with advice where there is some."""
         if is_traced(self.status):
             return "The status is traced; read the message outside jit and vmap."
-        statuses = [Status(code) for code in np.unique(jax.device_get(self.status)).tolist()]
+        own = jax.device_get(self)
+        statuses = [Status(code) for code in np.unique(own.status).tolist()]
         parts = [MESSAGES[status] for status in statuses]
         if Status.NONFINITE in statuses or Status.INVALID_INPUT in statuses:
-            return " ".join(parts)
-        if not np.isfinite(jax.device_get(self.fun)).all():
+            return " ".join([*parts, *own._remarks_on_the_residuals()])
+        parts += [text for code, text in success.MESSAGES.items() if np.any(own._shortfall == code)]
+        if not np.isfinite(own.fun).all():
             parts.append("No finite value has been seen.")
-        elif not np.all(jax.device_get(self.feasible)):
+        elif not np.all(own.feasible):
             if Status.INFEASIBLE not in statuses:
                 parts.append("No feasible point has been seen; this is the least infeasible one.")
         elif self._narrow and {Status.MAX_EVALS, Status.CONVERGED}.intersection(statuses):
@@ -116,30 +142,52 @@ class Result:
                 "The target may be finer than float32 can resolve: call "
                 "jax.config.update('jax_enable_x64', True) and pass float64 inputs."
             )
-        return " ".join([*parts, *self._remarks_on_the_covariance()])
+        failed, tried = (np.sum(counts, dtype=np.int64) for counts in own._failures)
+        if failed:
+            what = (
+                "points still failed when tried again"
+                if Status.EXHAUSTED in statuses
+                else "evaluations failed"
+            )
+            parts.append(f"{failed:,} of {tried:,} {what}: NaN, infinite or past eval_timeout.")
+        if granted := np.max(own._granted):
+            parts.append(
+                f"The tolerance of an equality was widened to {granted:.3g}, since rounding allows "
+                "no better at this x."
+            )
+        return " ".join([*parts, *own._remarks_on_the_covariance()])
+
+    def _remarks_on_the_residuals(self) -> list[str]:
+        for path, leaf in jax.tree.leaves_with_path(self.residuals):
+            if len(failed := np.argwhere(np.ma.filled(~np.isfinite(leaf), False))):
+                index = str(failed[0].tolist()) if np.ndim(leaf) else ""
+                name = f"residuals{jax.tree_util.keystr(path)}{index}"
+                more = f", like {len(failed) - 1:,} more" * (len(failed) > 1)
+                return [f"At x, {name} is not finite{more}. Leave out any missing data."]
+        return []
 
     def _remarks_on_the_covariance(self) -> list[str]:
         if self.covariance is None:
             return []
-        variances = np.diagonal(jax.device_get(self.covariance), axis1=-2, axis2=-1)
+        n = self.covariance.shape[-1]
+        variances = np.diagonal(self.covariance, axis1=-2, axis2=-1).reshape(-1, n)
+        count = sum(map(np.size, jax.tree.leaves(self.residuals))) / len(variances)
+        if count == 1 < (~np.isfinite(variances[0])).sum():
+            return ["If the one residual is a sum of squares, return the residuals themselves."]
         if np.isnan(variances).any():
             return [
-                "The covariance is NaN: that needs more residuals than parameters, finite slopes "
-                "at x, and on the host the time and budget for 2n + 1 more evaluations."
+                "There are no standard errors: they need a minimum, finite slopes there, and on "
+                "the host the time and budget to measure those."
             ]
-        by_fit = variances.reshape(-1, variances.shape[-1])
-        unknown = np.flatnonzero(np.isinf(by_fit).any(axis=0))
-        if len(unknown) == 0:
-            return []
-        remedy = "Fix one of them with equal bounds, or add data that tell them apart."
-        if sum(map(np.size, jax.tree.leaves(self.residuals))) == len(by_fit):
-            remedy = "If the one residual is a sum of squares, return the residuals themselves."
-        layout = Layout.of(jax.tree.map(lambda a: a[(0,) * (variances.ndim - 1)], self.x))
-        names = [f"x{layout.path_of(index)}" for index in unknown[:_MOST_NAMED]]
-        return [
-            f"Not identifiable from these residuals, and so of infinite variance: "
-            f"{', '.join(names)}{' and more' * (len(unknown) > _MOST_NAMED)}. {remedy}"
-        ]
+        if len(unknown := np.flatnonzero(np.isinf(variances).any(axis=0))) == count:
+            return ["The variances are infinite: there are only as many residuals as parameters."]
+        names = [f"x{self._layout.path_of(index)}" for index in unknown[:_MOST_NAMED]]
+        remark = (
+            "Not identifiable from these residuals, and so of infinite variance: "
+            f"{', '.join(names)}{' and more' * (len(unknown) > _MOST_NAMED)}. Fix one of them with "
+            "equal bounds, or add data that tell them apart."
+        )
+        return [remark] if names else []
 
     def __repr__(self) -> str:
         constraints = ("violation", "feasible") if self._constrained else ()
@@ -149,19 +197,16 @@ class Result:
         shown = {name: getattr(self, name) for name in names}
         if is_array(self.status) and not is_traced(self.status) and np.ndim(self.status) == 0:
             shown["status"] = Status(int(self.status)).name
-        return display("Result", self.x, shown, self.covariance)
+        single = is_array(self.covariance) and np.ndim(self.covariance) == 2
+        errors = self.standard_errors if single and not is_traced(self.covariance) else None
+        return display("Result", self.x, shown, errors)
 
 
 def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Result:
     """`stop` is the status of the runs that had not stopped by themselves."""
     xp, layout, targeted = namespace(outcome), search.problem.layout, search.target is not None
     status = xp.where(outcome.status == Status.RUNNING.value, stop.value, outcome.status)
-    if targeted:
-        success = status == Status.TARGET.value
-    else:
-        success = xp.isfinite(outcome.feasible_fun)
-        for error in _ERRORS:
-            success &= status != error.value
+    shortfalls = success.shortfalls(search, outcome, status)
     x, history, violation = layout.unflatten(outcome.best_x), None, outcome.violation
     if outcome.history is not None:
         last = Samples(outcome.nit, outcome.nfev, outcome.best_fun, outcome.best_x, violation)
@@ -169,9 +214,17 @@ def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Re
         path = None if samples.x is None else layout.unflatten(samples.x)
         history = samples._replace(x=path).published()
     counts, feasible = (outcome.nfev, outcome.nit), outcome.feasible
-    runs = Runs(x, outcome.best_fun, *counts, success, status, history, None, violation, feasible)
+    runs = Runs(
+        x, outcome.best_fun, *counts, shortfalls == 0, status, history, None, violation, feasible
+    )
     index = best_run(runs)
     best = jax.tree.map(lambda leaf: leaf[index], runs)
+    best, runs = (_whole(layout, each) for each in (best, runs))
+    granted = (
+        best.fun.dtype.type(0)
+        if outcome.feasibility is None
+        else outcome.feasibility.granted[index].max()
+    )
     narrow = targeted and any(dtype != np.float64 for dtype in layout.dtypes)
     overflows = is_traced(budget) or len(status) * int(budget) > np.iinfo(outcome.nfev.dtype).max
     return Result(
@@ -187,16 +240,37 @@ def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Re
         violation=best.violation,
         feasible=best.feasible,
         _constrained=outcome.feasibility is not None,
+        _shortfall=shortfalls[index],
+        _failures=tuple(each[index] for each in success.failures(search, outcome, status)),
+        _granted=granted,
     )
+
+
+def _whole(layout: Layout, runs: Runs) -> Runs:
+    if (history := runs.history) is not None and history.x is not None:
+        history = history._replace(x=layout.whole(history.x))
+    return replace(runs, x=layout.whole(runs.x), history=history)
 
 
 def best_run(runs: Runs) -> Array:
     return best_of(runs.fun, runs.violation, runs.feasible)
 
 
-def without_success(result: Result) -> Result:
-    runs = replace(result.runs, success=np.zeros_like(result.runs.success))
-    return replace(result, success=np.False_, runs=runs)
+def falling_short(result: Result, shortfall: Shortfall, where: Any = np.True_) -> Result:
+    """For what shows only after the search. It takes the success of every run."""
+    xp = jnp if isinstance(where, jax.Array) else namespace(result.success)
+    return replace(
+        result,
+        success=result.success & ~where,
+        runs=replace(result.runs, success=result.runs.success & ~where),
+        _shortfall=xp.where(result.success & where, shortfall.value, result._shortfall)[()],
+    )
+
+
+def with_covariance(result: Result, residuals: Any, covariance: Any, unconverged: Any) -> Result:
+    result = replace(result, residuals=residuals, covariance=covariance)
+    missed = unconverged & (result.status != Status.TARGET.value)
+    return falling_short(result, Shortfall.NO_MINIMUM, missed)
 
 
 def with_array_aux(result: Result, arrays: list[Any], around: Callable[..., Any]) -> Result:

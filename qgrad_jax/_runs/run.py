@@ -106,7 +106,8 @@ def start(
     status = select(valid, code(Status.RUNNING), code(Status.INVALID_INPUT))
     feasibility = Feasibility.at_first(setup.form, vector)
     samples = history.blank(setup.history, x, zero, feasibility is not None)
-    outcome = Outcome(x, value, vector, zero + 1, zero, status, samples, feasibility)
+    counts = zero + 1, zero, status, zero + ~(value < np.inf), abs(x).max(), zero
+    outcome = Outcome(x, value, vector, *counts, samples, feasibility)
 
     free, region = x, region_for(x, box, setup.layout, setup.value_eps, setup.form)
     if subspace is not None:
@@ -120,7 +121,7 @@ def start(
     last_gain = LastGain(never, xp.zeros((), np.int32), gain_nfev, feasibility and never)
     known: KnownPoints | Visited | None = None
     if setup.visits:
-        known = Visited.with_only(x, evaluation, setup.visits)
+        known = Visited.with_only(x, evaluation, setup.visits, region.lattice_points)
     elif setup.remembers:
         known = KnownPoints.with_only(x, evaluation)
     paid = zero if setup.traits.fixed_cost is None else None
@@ -164,9 +165,29 @@ def with_tolerances(run: Run, request: Request, evaluations: Array) -> Run:
     points = xp.concatenate([outcome.best_x[None], request.at(xp.arange(request.size))])
     points = points if subspace is None else subspace.restrict(points)
     vectors = xp.concatenate([outcome.best_vector[None], evaluations[:, 1:]])
-    form, so_far = outcome.feasibility
-    wider = xp.maximum(so_far, tolerances.shown_by(points, vectors, run.region))
-    return run._replace(outcome=outcome._replace(feasibility=Feasibility(form, wider)))
+    shown = tolerances.shown_by(points, vectors, run.region)
+    wider = outcome.feasibility._replace(
+        tolerances=xp.maximum(outcome.feasibility.tolerances, shown)
+    )
+    return run._replace(outcome=outcome._replace(feasibility=wider))
+
+
+def with_state(run: Run, state: Any) -> Run:
+    """At the end of an iteration. The point that the method claims may become the best."""
+    outcome, form, subspace = run.outcome, run.setup.form, run.setup.subspace
+    if outcome.feasibility is not None and form.equalities and form.tolerance is None:
+        (x, evaluation, allowance), feasibility = state.claim, outcome.feasibility
+        misses = form.violations(evaluation[1:])
+        granted = backend_of(x).where(misses > feasibility.tolerances, allowance, 0)
+        holds = ((misses <= feasibility.tolerances) | (misses <= granted)).all() & granted.any()
+        offer = outcome._replace(
+            best_x=x if subspace is None else subspace.embed(x, outcome.best_x),
+            best_fun=evaluation[0],
+            best_vector=evaluation[1:],
+            feasibility=feasibility._replace(granted=granted),
+        )
+        outcome = select(holds & (evaluation[0] < outcome.feasible_fun), offer, outcome)
+    return run._replace(outcome=outcome, state=state)
 
 
 def answer_to(run: Run, request: Request, evaluations: Array) -> Answer:

@@ -6,19 +6,21 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 import numpy as np
 
+from qgrad_jax._arrays.checks import warn
 from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._runs.outcome import Feasibility, Outcome, ranked, with_best
 from qgrad_jax._runs.run import Run
 from qgrad_jax._runs.status import Status
 from qgrad_jax._runs.visited import Visited
+from qgrad_jax._runs.witnesses import Witnesses
 
 T = TypeVar("T")
 
-_DISPENSABLE = (".outcome.history", ".known")
-"""A run goes on along the same path without these."""
+_DISPENSABLE = (".outcome.", ".known")
+"""A run goes on along the same path without these, or with those of the saved outcome."""
 _LOG = (".known.hashes", ".known.evaluations", ".known.length", ".known.free_streak")
 AS_AT_LAUNCH = np.zeros((), bool)
-"""Stands in a saved state for an array that an earlier format did not have."""
+"""Stands in a saved state for the arrays under a path that an earlier format did not have."""
 _LONG_AGO = np.int32(-(2**30))
 
 
@@ -59,6 +61,9 @@ class Snapshot(NamedTuple):
     """For each run on the host; else empty."""
     asked: Asked | None = None
     form: Form = PLAIN
+    witnesses: Witnesses | None = None
+    starts: np.ndarray | None = None
+    """Those that have been evaluated, if they may differ from the problem's."""
 
     def in_form(self, form: Form) -> "Snapshot":
         """With the tolerances of `form`. Its sizes may differ only if every evaluation failed."""
@@ -66,6 +71,7 @@ class Snapshot(NamedTuple):
         if form.sizes != self.form.sizes:
             vectors = np.full((len(outcome.nfev), form.columns - 1), np.inf)
             outcome, state = outcome._replace(best_vector=vectors, feasibility=None), {}
+            self = self._replace(witnesses=None)
             if (history := outcome.history) is not None:
                 violation = np.full_like(history.fun, np.inf) if form.constraints else None
                 outcome = outcome._replace(history=history._replace(violation=violation))
@@ -76,15 +82,40 @@ class Snapshot(NamedTuple):
         told = self.told if state else ()
         return self._replace(outcome=outcome, state=state, told=told, form=form)
 
+    def offered(self, asked: Asked, evaluations: np.ndarray) -> "Snapshot":
+        """With each point as the best of its run, if it is better. It is not counted."""
+        each, rows = unstacked(self.outcome), ranked(evaluations)
+        for run in np.unique(asked.runs):
+            own = asked.runs == run
+            each[run] = with_best(each[run], rows[own], asked.points[own].__getitem__)
+        outcome, state = stacked(each), dict(self.state)
+        for name, leaf in named_leaves(outcome).items():
+            if name.startswith((".best", ".feasibility")) and f".outcome{name}" in state:
+                state[f".outcome{name}"] = leaf[self.first_run :][: len(state[".key"])]
+        return self._replace(outcome=outcome, state=state)
+
     def after(self, evaluations: np.ndarray) -> "Snapshot":
         """With the evaluations at `asked` counted in, where no method is waiting for them."""
         assert self.asked is not None
-        each, rows = unstacked(self.outcome), ranked(evaluations)
-        for run in np.unique(self.asked.runs):
-            own = self.asked.runs == run
-            outcome = with_best(each[run], rows[own], self.asked.points[own].__getitem__)
-            each[run] = outcome._replace(nfev=outcome.nfev + own.sum())
-        return Snapshot(stacked(each), {}, form=self.form)
+        runs, finite = self.asked.runs, ranked(evaluations)[:, 0] < np.inf
+        counts = (
+            np.bincount(own, minlength=len(self.outcome.nfev)) for own in (runs, runs[finite])
+        )
+        later = self._replace(outcome=self.outcome.counting(*counts), state={}, told=(), asked=None)
+        return later.offered(self.asked, evaluations)
+
+    def new_starts(self, starts: np.ndarray) -> Asked | None:
+        """Those of the runs that began elsewhere."""
+        moved = self.starts is not None and (starts != self.starts).any(axis=1)
+        runs = np.flatnonzero(moved & (self.outcome.nfev > 0))
+        return Asked(runs, starts[runs]) if len(runs) else None
+
+
+def warn_of_a_restart() -> None:
+    warn(
+        "The method's saved state does not fit this call or this release, so the search restarts "
+        "from its best point. Its counts and history carry over."
+    )
 
 
 def stacked(trees: Sequence[T]) -> T:
@@ -100,7 +131,7 @@ def best_evaluations(outcome: Outcome) -> np.ndarray:
     return np.column_stack([outcome.best_fun, outcome.best_vector])
 
 
-def named_leaves(run: Run) -> dict[str, Any]:
+def named_leaves(run: Run | Outcome) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(run)}
 
 
@@ -139,7 +170,7 @@ def restored(fresh: Run, indices: np.ndarray, saved: Snapshot) -> tuple[Run, np.
         row, room = indices[place] - saved.first_run, each[place]
         hashes, evaluations, length, streak = (saved.state[name][row] for name in _LOG)
         evaluations = evaluations[:length].astype(room.evaluations.dtype)
-        each[place] = Visited.of(hashes[:length], evaluations, len(room.hashes))
+        each[place] = Visited.of(hashes[:length], evaluations, len(room.hashes), room.points)
         each[place] = each[place]._replace(free_streak=streak)
     return run._replace(known=stacked(each)), found
 
@@ -147,7 +178,8 @@ def restored(fresh: Run, indices: np.ndarray, saved: Snapshot) -> tuple[Run, np.
 def _with_inner_state(run: Run, indices: np.ndarray, saved: Snapshot) -> tuple[Run, np.ndarray]:
     leaves = named_leaves(run)
     inner = {name: leaf for name, leaf in leaves.items() if name in saved.state}
-    missing = any(not name.startswith(_DISPENSABLE) for name in leaves.keys() - inner.keys())
+    unsaved = (*_DISPENSABLE, *(name for name, array in saved.state.items() if not array.ndim))
+    missing = any(not name.startswith(unsaved) for name in leaves.keys() - inner.keys())
     inner = {name: leaf for name, leaf in inner.items() if saved.state[name].ndim}
     if missing or any(
         saved.state[name].shape[1:] != leaf.shape[1:] for name, leaf in inner.items()

@@ -35,7 +35,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 11
     """The search ended without one point that meets the constraints."""
     EXHAUSTED = 12
-    """Every variable is an integer, and every point within the bounds has been evaluated."""
+    """Every variable is an integer, and every point within the bounds has been evaluated: twice,
+    if it failed."""
 
 
 @cache

@@ -11,12 +11,19 @@ from qgrad_jax._runs.visited import Visited
 
 _RESTARTS_WITHOUT_GAIN = 2
 """The attempt during which the best value last fell, and one whole attempt after it."""
+_GROWTH = 1.1
 _LEAST_FALL_IN_VIOLATION = 0.01
 """It is relative, since `tol` is in the units of the value."""
 
 
 def with_status(run: Run, limits: Limits) -> Run:
     """The status follows from the limits alone, so wider ones let a run go on."""
+    if run.setup.traits.fixed_cost is None:  # The steps of `QGradient` have a finite sum.
+        extent = abs(run.outcome.best_x).max()
+        grown = run.outcome._replace(extent=extent, grown_at=run.outcome.nfev)
+        run = run._replace(
+            outcome=select(extent / _GROWTH > run.outcome.extent, grown, run.outcome)
+        )
     outcome, converged = run.outcome, np.False_
     if limits.tol is not None:
         run, converged = _has_converged(run, limits.tol)
@@ -34,7 +41,7 @@ def with_status(run: Run, limits: Limits) -> Run:
         (converged, Status.CONVERGED),
     ]
     if isinstance(run.known, Visited):
-        exhausted = run.known.length.astype(outcome.best_x.dtype) >= run.region.lattice_points
+        exhausted = run.known.is_exhausted
         reasons.append((exhausted, Status.EXHAUSTED))
         ended |= exhausted
     status = code(Status.RUNNING)

@@ -1,8 +1,8 @@
 """By how much each constraint may be missed, if the user has not said.
 
-A fixed figure would switch off a constraint in small units, and be out of reach for an equality in
-large ones. So it follows the constraint's size: its slope times |x|, from pairs of close points at
-its boundary. Its values elsewhere are no guide, since a pole or an exponential can have any.
+A fixed figure would switch off a constraint in small units. So it follows the constraint's size:
+its slope times |x|, from pairs of close points at its boundary. Its values elsewhere are no guide,
+since a pole or an exponential can have any. For an equality in large units, see `Claim`.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ _CLOSE, _AT_THE_BOUNDARY = 0.03, 1e-3
 _LEAST_SIZE, _LEAST_INTEGER_SIZE = 0.01, 100
 """Of |x|: in scales of the problem, and so that a step of 1 is close."""
 _SHARE_OF_A_JUMP = 0.1
-_ROUNDINGS = 4
+_ROUNDINGS = 64
 
 
 def shown_by(points: Array, vectors: Array, region: Region) -> Array:
@@ -32,7 +32,7 @@ def shown_by(points: Array, vectors: Array, region: Region) -> Array:
         return tolerances
     # A lattice point cannot move inside, and may have no close neighbour that is known.
     slack = xp.where(values[0] < 0, -values[0], 0)
-    return xp.maximum(tolerances, xp.minimum(_ROUNDINGS**3 * form.eps * slack, _limits(form)[0]))
+    return xp.maximum(tolerances, xp.minimum(_ROUNDINGS * form.eps * slack, _limits(form)[0]))
 
 
 def _limits(form: Form) -> tuple[float, float]:
@@ -51,8 +51,6 @@ def _from_pairs(row: Array | int, points: Array, values: Array, region: Region) 
     telling = (distances > form.eps**0.5 / 10) & (distances < _CLOSE) & (sizes < np.inf)
     telling &= xp.minimum(abs(values), abs(values[row])[None]) <= _AT_THE_BOUNDARY * sizes
     absolute, relative = _limits(form)
-    is_equality = np.arange(form.constraints) >= form.inequalities
-    rounding = xp.where(is_equality[None], _ROUNDINGS * form.eps * n * sizes, 0)
-    allowed = xp.minimum(relative * n * sizes, xp.maximum(absolute, rounding))
+    allowed = xp.minimum(relative * n * sizes, absolute)
     allowed = xp.minimum(allowed, _SHARE_OF_A_JUMP * changes)
     return xp.where(telling, allowed, 0).max(axis=0).astype(values.dtype)

@@ -1,6 +1,7 @@
 """Every point that a run with integer variables has paid for: a log, and a hash index into it.
 
 Such a search comes back to its points all the time, so unlike `KnownPoints` this forgets none.
+Once it holds a whole lattice, the points that failed are due once more, and get a second entry.
 NumPy appends in place, since a copy for each request would take longer than the search. An older
 state ignores the entries beyond its own count, and makes a copy before it adds to them.
 """
@@ -35,13 +36,16 @@ class Visited(NamedTuple):
     buckets: Array
     """Rows of places in the log."""
     free_streak: Array
+    points: Array
+    owed: Array
+    """Those of the lattice, and how many of them are yet to get their second entry."""
 
     @classmethod
-    def with_only(cls, x: Array, evaluation: Array, capacity: int) -> Self:
-        return cls.of(hashes_of(Request(x[None])), evaluation[None], capacity)
+    def with_only(cls, x: Array, evaluation: Array, capacity: int, points: Any) -> Self:
+        return cls.of(hashes_of(Request(x[None])), evaluation[None], capacity, points)
 
     @classmethod
-    def of(cls, hashes: Array, evaluations: Array, capacity: int) -> Self:
+    def of(cls, hashes: Array, evaluations: Array, capacity: int, points: Any) -> Self:
         xp, zero = backend_of(hashes), backend_of(hashes).zeros((), np.int32)
         empty = cls(
             xp.zeros((capacity, hashes.shape[1]), hashes.dtype),
@@ -49,8 +53,14 @@ class Visited(NamedTuple):
             zero,
             xp.full((capacity // _POINTS_PER_BUCKET, _WAYS), _EMPTY, np.int32),
             zero,
+            xp.asarray(xp.minimum(points, _EMPTY // 2)).astype(np.int32),
+            zero,
         )
         return empty._with(hashes, evaluations, xp.ones(len(hashes), bool))
+
+    @property
+    def is_exhausted(self) -> Array:
+        return (self.length >= self.points) & ((self.owed == 0) | (self.length == len(self.hashes)))
 
     def recall(self, hashes: Array, wanted: Array, leading: int = 0) -> Recall:
         xp, places = backend_of(hashes), self.buckets[self._bucket_of(hashes)]
@@ -58,6 +68,7 @@ class Visited(NamedTuple):
         places = xp.where(used, places, 0)
         found = used & (self.hashes[places] == hashes[:, None]).all(axis=2)
         stored, known = self.evaluations[xp.where(found, places, 0).max(axis=1)], found.any(axis=1)
+        known &= (self.length < self.points) | (stored[:, 0] < np.inf) | (found.sum(axis=1) > 1)
         twin = twins(hashes, wanted)
         new = wanted & ~known & (twin == xp.arange(len(hashes), dtype=np.int32))
         # Counting through a space that fits the log cannot take longer. A method that still finds
@@ -79,23 +90,28 @@ class Visited(NamedTuple):
         new = new & (places < capacity)
         way = (self.buckets[bucket] < self.length).sum(axis=1, dtype=np.int32)
         way = xp.minimum(way + _earlier_alike(xp.where(new, bucket, -1)), _WAYS - 1)
-        length = self.length + new.sum(dtype=np.int32)
+        length, again = self.length + new.sum(dtype=np.int32), new & (places >= self.points)
+        failed = new & ~again & ~(evaluations[:, 0] < np.inf)
+        owed = self.owed + failed.sum(dtype=np.int32) - again.sum(dtype=np.int32)
         if xp is not np:
             at, row = xp.where(new, places, capacity), xp.where(new, bucket, len(self.buckets))
             return self._replace(
                 hashes=xp.asarray(self.hashes).at[at].set(hashes, mode="drop"),
                 evaluations=xp.asarray(self.evaluations).at[at].set(evaluations, mode="drop"),
                 length=length,
+                owed=owed,
                 buckets=xp.asarray(self.buckets).at[row, way].set(places, mode="drop"),
             )
         if length == self.length:
             return self
         if self.hashes[self.length].any():  # A later state has written here.
-            self = self.of(self.hashes[: self.length], self.evaluations[: self.length], capacity)
+            self = self.of(
+                self.hashes[: self.length], self.evaluations[: self.length], capacity, self.points
+            )
         log: Any = self
         log.hashes[places[new]], log.evaluations[places[new]] = hashes[new], evaluations[new]
         log.buckets[bucket[new], way[new]] = places[new]
-        return self._replace(length=length)
+        return self._replace(length=length, owed=owed)
 
 
 def _earlier_alike(keys: Array) -> Array:

@@ -5,6 +5,7 @@
 
 import contextlib
 import hashlib
+import io
 import json
 import os
 import re
@@ -27,11 +28,14 @@ from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.history import Samples
 from qgrad_jax._runs.outcome import Feasibility, Outcome
 from qgrad_jax._runs.snapshot import Asked, Snapshot, Told
+from qgrad_jax._runs.witnesses import Witnesses
 from qgrad_jax._supervision.migrations import as_saved, migrated, migrated_header
 
 FORMAT = "qgrad_jax checkpoint"
-VERSION = 5
-_OUTCOME = ("best_x", "best_fun", "best_vector", "nfev", "nit", "status")
+VERSION = 6
+_OUTCOME = Outcome._fields[: Outcome._fields.index("history")]
+_MOST_ANCESTORS, _UNMARKED = 1024, ("ancestors", "asked/")
+_FEASIBILITY = Feasibility._fields[1:]
 _ABANDONED_SECONDS = 3600
 """A draft of this age was left by a process that was killed."""
 _LONGEST_STEM_BYTES = 200
@@ -66,6 +70,7 @@ def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
         ],
         "dtypes": [dtype.name for dtype in layout.dtypes],
         "bounds": None if box.lower is None else _digest([box.lower, box.upper]),
+        "scale": None if box.scale is None else _digest([box.scale.astype(np.float32)]),
         "integer": None if box.integer is None else _digest([box.integer]),
         "method": method._name(),
         **{f"method option {name}": np.asarray(value).tolist() for name, value in options.items()},
@@ -75,8 +80,27 @@ def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
     }
 
 
+def _mark(file: Any) -> int:
+    """Stands for the search that an archive holds, and for how far that has got."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            entries = archive.infolist()
+    except zipfile.BadZipFile:
+        return -1
+    sums = sorted((e.filename, e.CRC) for e in entries if not e.filename.startswith(_UNMARKED))
+    return int(_digest([repr(sums)])[:15], 16)
+
+
 class Checkpoint:
-    def __init__(self, path: FilePath, search: Search, args: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self,
+        path: FilePath,
+        search: Search,
+        args: tuple[Any, ...] = (),
+        ancestors: list[int] | None = None,
+    ) -> None:
+        """`ancestors` are the marks of the search's earlier saves, which alone it may replace."""
+        self.ancestors, self._starts = [] if ancestors is None else ancestors, search.problem.starts
         # Resolved, to write through a link, and since the objective may change directory.
         self.path = Path(os.path.realpath(path))
         self._identity, self._revision = (
@@ -95,20 +119,23 @@ class Checkpoint:
 
     def _read(self) -> Snapshot | None:
         self._remove_abandoned_drafts()
-        if not self.path.exists():
+        try:
+            file = io.BytesIO(self.path.read_bytes())
+        except FileNotFoundError:
             return None
         try:
-            with self.path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            with np.lib.npyio.NpzFile(file) as archive:
                 header = json.loads(archive["header"].tobytes())
                 if header["format"] != FORMAT:
                     raise KeyError("format")
                 header = migrated_header(header)
                 objection = self._objection(header)
                 snapshot = None if objection else self._snapshot(header, dict(archive))
+                self.ancestors += [*map(int, archive.get("ancestors", ())), _mark(file)]
         except (
             zipfile.BadZipFile,
             EOFError,
-            KeyError,
+            LookupError,
             TypeError,
             ValueError,
             OSError,
@@ -146,15 +173,20 @@ class Checkpoint:
             "form": asdict(snapshot.form),
             "state": {"revision": self._revision, "first_run": snapshot.first_run},
         }
-        outcome, asked = (
-            snapshot.outcome,
-            {} if snapshot.asked is None else snapshot.asked._asdict(),
+        outcome = snapshot.outcome
+        asked, witnesses, history = (
+            {} if part is None else part._asdict()
+            for part in (snapshot.asked, snapshot.witnesses, outcome.history)
         )
         told = [Told.nothing(1 + outcome.best_vector.shape[1]), *snapshot.told]
-        history = {} if outcome.history is None else outcome.history._asdict()
         feasibility = outcome.feasibility
         arrays = {
-            **({} if feasibility is None else {"tolerances": feasibility.tolerances}),
+            **(
+                {} if feasibility is None else dict(zip(_FEASIBILITY, feasibility[1:], strict=True))
+            ),
+            **{f"witnesses/{name}": value for name, value in witnesses.items()},
+            "starts": self._starts if snapshot.starts is None else snapshot.starts,
+            "ancestors": np.array(self.ancestors[-_MOST_ANCESTORS:], np.int64),
             "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
             **{name: getattr(outcome, name) for name in _OUTCOME},
             **{f"history/{name}": value for name, value in history.items() if value is not None},
@@ -164,7 +196,6 @@ class Checkpoint:
             "told/values": np.concatenate([each.evaluations for each in told]),
             "told/counts": np.array([len(each.places) for each in snapshot.told], np.int64),
         }
-        # Each writer has its own draft, so that several can save at once.
         draft = self.path.with_name(f"{self._draft_stem}.{secrets.token_hex(4)}.partial")
         try:
             with draft.open("wb") as file:
@@ -173,6 +204,11 @@ class Checkpoint:
                 np.savez(file, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
+            if (mark := _mark(draft)) not in self.ancestors[-1:]:
+                self.ancestors.append(mark)
+            with contextlib.suppress(FileNotFoundError):
+                if self.path.stat().st_size and _mark(self.path) not in reversed(self.ancestors):
+                    raise self.refusal("holds something that this search does not continue")
             draft.replace(self.path)
         finally:
             draft.unlink(missing_ok=True)
@@ -201,6 +237,7 @@ class Checkpoint:
             if self._identity.get(name) != saved:
                 detail = {
                     "bounds": "",
+                    "scale": "",
                     "integer": "",
                     "args": ", so the objective has changed",
                 }.get(name, f" ({saved} there, {self._identity.get(name)} here)")
@@ -217,14 +254,23 @@ class Checkpoint:
         def by_run(name: str) -> list[np.ndarray]:
             return np.split(entries[name], np.cumsum(entries["told/counts"]))[:-1]
 
-        samples, asked = under("history/"), under("asked/")
+        samples, asked, witnesses = under("history/"), under("asked/"), under("witnesses/")
         form = Form(**header["form"])
+        _require_shapes(entries, self._starts.shape, form)
+        feasibility = map(entries.__getitem__, _FEASIBILITY)
         outcome = Outcome(
             **{name: entries[name] for name in _OUTCOME},
             history=Samples(**samples) if samples else None,
-            feasibility=Feasibility(form, entries["tolerances"]) if form.constraints else None,
+            feasibility=Feasibility(form, *feasibility) if form.constraints else None,
         )
-        snapshot = Snapshot(outcome, {}, asked=Asked(**asked) if asked else None, form=form)
+        snapshot = Snapshot(
+            outcome,
+            {},
+            asked=Asked(**asked) if asked else None,
+            form=form,
+            witnesses=Witnesses(**witnesses) if witnesses else None,
+            starts=entries.get("starts"),
+        )
         if header["state"]["revision"] != self._revision:
             return snapshot
         return snapshot._replace(
@@ -232,6 +278,28 @@ class Checkpoint:
             first_run=header["state"]["first_run"],
             told=list(map(Told, by_run("told/slots"), by_run("told/values"))),
         )
+
+
+def _require_shapes(entries: dict[str, np.ndarray], starts: tuple[int, ...], form: Form) -> None:
+    runs, n = starts
+    told, samples = int(entries["told/counts"].sum()), entries.get("history/nit", np.empty(0)).shape
+    asked, witnesses = (len(entries.get(name, ())) for name in ("asked/runs", "witnesses/points"))
+    shapes = (
+        dict.fromkeys(_OUTCOME, (runs,))
+        | dict.fromkeys(_FEASIBILITY, (runs, form.constraints))
+        | {f"history/{name}": (runs, samples[-1]) for name in Samples._fields}
+        | {"best_x": (runs, n), "starts": (runs, n), "best_vector": (runs, form.columns - 1)}
+        | {"history/x": (runs, samples[-1], n), "asked/points": (asked, n)}
+        | {"witnesses/points": (witnesses, n), "witnesses/evaluations": (witnesses, form.columns)}
+        | {"told/slots": (told,), "told/values": (told, form.columns)}
+        | {"told/counts": (runs * bool(entries["told/counts"].size),)}
+    )
+    for name, array in entries.items():
+        shape = shapes.get(name, array.shape)
+        if name.startswith("state/.") and array.ndim:
+            shape = (len(entries["state/.key"]), *array.shape[1:])
+        if array.shape != shape or array.dtype.kind not in "biuf":
+            raise ValueError(f"{name} is {array.dtype}{array.shape}, not numbers of shape {shape}")
 
 
 def resumed_from(

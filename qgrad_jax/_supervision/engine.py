@@ -7,7 +7,7 @@ import numpy as np
 from qgrad_jax._runs.outcome import Outcome
 from qgrad_jax._runs.placement import Placement
 from qgrad_jax._runs.result import Result
-from qgrad_jax._runs.snapshot import Snapshot
+from qgrad_jax._runs.snapshot import Asked, Snapshot
 
 
 class Engine(Protocol):
@@ -26,8 +26,8 @@ class Engine(Protocol):
     def evaluations_at(self, points: np.ndarray, deadline: float) -> np.ndarray | None:
         """The objective, outside the search and its counts. None if the time ran out."""
 
-    def revisit(self, runs: np.ndarray, deadline: float) -> np.ndarray | None:
-        """On resuming: `evaluations_at` the best points of these runs."""
+    def offer(self, starts: Asked, deadline: float) -> bool:
+        """On resuming: as `Snapshot.offered`, with their evaluations. False if the time ran out."""
 
     def with_aux(self, result: Result, outcome: Outcome) -> Result: ...
 

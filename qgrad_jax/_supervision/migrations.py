@@ -19,6 +19,7 @@ _STATE_NAMES_OF_VERSION_2 = {
 }
 _ELEMENTS_IN_AN_ASK_OF_VERSION_2 = 2**22
 _PHASES_REVISION_OF_VERSION_4 = 3
+_NEW_IN_DESCENTS = ("resolution", "shy", "exchanging", "allowance")
 
 
 def migrated_header(header: dict[str, Any]) -> dict[str, Any]:
@@ -35,7 +36,7 @@ def migrated(header: dict[str, Any], entries: Entries) -> Entries:
         entries = _from_version_2(header, entries)
     if header["version"] <= 4 and header["state"]["revision"] == _PHASES_REVISION_OF_VERSION_4:
         entries = _from_version_4(entries)
-    return entries
+    return entries if header["version"] > 5 else _from_version_5(entries)
 
 
 def as_saved(search: Search, saved: Snapshot | None) -> Search:
@@ -89,6 +90,21 @@ def _from_version_4(entries: Entries) -> Entries:
             f"{evolution}.start": points[:, 0],
         }
     return later
+
+
+def _from_version_5(entries: Entries) -> Entries:
+    """It counted no failures, kept no starts, and its tolerances held for every point."""
+    later = dict.fromkeys(("failures", "grown_at"), 0 * entries["nfev"])
+    later["extent"] = abs(entries["best_x"]).max(axis=1)
+    if "tolerances" in entries:
+        later["granted"] = 0 * entries["tolerances"]
+    for name in entries:
+        if (descent := name.removesuffix(".progress.pace")) != name:
+            later |= {f"{descent}.{field}": AS_AT_LAUNCH for field in _NEW_IN_DESCENTS}
+            if (hessian := entries.get(f"{descent}.hessian")) is not None:
+                sizes, axes = np.linalg.eigh(np.nan_to_num(hessian))
+                later[f"{descent}.triangle"] = (axes * np.sqrt(abs(sizes))[..., None, :]).mT
+    return entries | later
 
 
 def _renamed(name: str) -> str:

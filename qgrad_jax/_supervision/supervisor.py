@@ -10,19 +10,18 @@ from typing import Any
 import numpy as np
 
 from qgrad_jax._arrays.checks import warn
-from qgrad_jax._problem.problem import Problem
+from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.outcome import Outcome
-from qgrad_jax._runs.result import Result, without_success
-from qgrad_jax._runs.snapshot import best_evaluations
+from qgrad_jax._runs.result import Result, falling_short
+from qgrad_jax._runs.snapshot import Snapshot
 from qgrad_jax._runs.status import Status
+from qgrad_jax._runs.success import Shortfall
 from qgrad_jax._supervision.checkpoint import Checkpoint
 from qgrad_jax._supervision.engine import Engine
 from qgrad_jax._supervision.progress_bar import ProgressBar
-from qgrad_jax._supervision.resuming import Change, change_in_objective
+from qgrad_jax._supervision.resuming import change_in_objective
 
 _SAVE_SECONDS = 0.5
-_MOST_CONSTRAINTS_CHECKED = 3
-"""Of those that differ on resuming. Telling noise from a change takes evaluations."""
 _WORK_PER_SAVE = 60
 """Searching takes at least this many times as long as saving."""
 _LEAST_SECONDS = 0.5
@@ -36,30 +35,25 @@ class _OutOfTimeError(Exception):
 @dataclass
 class Supervisor:
     engine: Engine
-    problem: Problem
+    search: Search
     report: Callable[[Outcome, Status], Result]
     max_time: float | None
     callback: Callable[[Result], Any] | None
     bar: ProgressBar | None
     checkpoint: Checkpoint | None
-    resumed: bool
+    unchecked: Snapshot | None
+    """What was saved, while it may yet be another objective's. The file is then left alone."""
     began: float
     _next_save: float = 0.0
-    _unchecked: bool = False
-    """Whether the checkpoint may yet be another objective's, and so must be left alone."""
 
-    def run(self) -> Result:
+    def run(self, finish: Callable[[Result], Result]) -> Result:
+        """`finish` completes a fit, and so may evaluate the objective too."""
         allowed = math.inf if self.max_time is None else self.max_time
         deadline = max(self.began + allowed, time.monotonic() + min(allowed, _LEAST_SECONDS))
-        self._unchecked, change, stop = self.resumed, None, Status.RUNNING
+        change, stop = None, Status.RUNNING
         try:
             try:
-                if self.resumed:
-                    saved = self.engine.outcome()
-                    change = self._change_in_objective(saved, deadline)
-                if change is None or not change.certain:
-                    _warn_of(change)
-                    self._unchecked = False
+                if not (change := self._change_in_objective(deadline)):
                     stop = self._search(deadline)
             except KeyboardInterrupt:
                 stop = Status.INTERRUPTED
@@ -67,53 +61,48 @@ class Supervisor:
                 stop = Status.MAX_TIME
             self.engine.halt()
             self._save()
+            if not change:
+                return self._finished(stop, finish)
         except BaseException as error:
             self._keep_the_best_with(error)
             raise
         finally:
             if self.bar:
                 self.bar.close()
-        if change and change.certain and self.checkpoint is not None:
-            objection = f"does not fit. The objective has changed, {change.evidence}"
-            raise self.checkpoint.refusal(objection)
-        if self._unchecked:
-            cause = "max_time ran out" if stop == Status.MAX_TIME else "It was interrupted"
-            warn(
-                f"{cause} before the objective could be checked against the checkpoint, so this "
-                "result is the saved one, with success false. Call again with more time."
-            )
-        result = self._result(self.engine.outcome(), stop)
-        doubtful = self._unchecked or (change is not None and result.fun in saved.best_fun)
-        return without_success(result) if doubtful else result
+        assert self.checkpoint is not None
+        raise self.checkpoint.refusal(f"does not fit. The objective has changed, {change}")
+
+    def _finished(self, stop: Status, finish: Callable[[Result], Result]) -> Result:
+        result = finish(self._result(self.engine.outcome(), stop))
+        if self.unchecked is None:
+            return result
+        warn(
+            f"{'max_time ran out' if stop == Status.MAX_TIME else 'It was interrupted'} before the "
+            "objective could be checked against the checkpoint. Call again with more time."
+        )
+        return falling_short(result, Shortfall.UNCHECKED)
 
     def _result(self, outcome: Outcome, stop: Status) -> Result:
         return self.engine.with_aux(self.report(outcome, stop), outcome)
 
-    def _change_in_objective(self, outcome: Outcome, deadline: float) -> Change | None:
-        engine = self.engine
-        runs = np.flatnonzero(np.isfinite(outcome.best_fun))
-        if len(runs) == 0:
-            return None  # No value of the earlier objective can be reported.
-        saved = best_evaluations(outcome)[runs]
-        now = _in_time(engine.revisit(runs, deadline))
+    def _change_in_objective(self, deadline: float) -> str | None:
+        """If there is none, any new starts are evaluated too."""
+        if (saved := self.unchecked) is None:
+            return None
 
-        def change_in(column: int) -> Change | None:
-            return change_in_objective(
-                self.problem,
-                outcome.best_x[runs],
-                saved[:, column],
-                now[:, column],
-                lambda points: _in_time(engine.evaluations_at(points, deadline))[:, column],
-                engine.value_eps,
-            )
+        def evaluations_at(points: np.ndarray) -> np.ndarray:
+            if (rows := self.engine.evaluations_at(points, deadline)) is None:
+                raise _OutOfTimeError
+            return rows
 
-        if (change := change_in(0)) or outcome.feasibility is None:
+        if change := change_in_objective(self.search, saved, evaluations_at, self.engine.value_eps):
             return change
-        tolerances = outcome.feasibility.tolerances[runs]
-        shifts = abs(now - saved)[:, 1 : 1 + tolerances.shape[1]]
-        shifted = np.flatnonzero((~(shifts <= tolerances)).any(axis=0))[:_MOST_CONSTRAINTS_CHECKED]
-        change = next(filter(None, (change_in(1 + column) for column in shifted)), None)
-        return change and change._replace(evidence=f"in a constraint, {change.evidence}")
+        starts = self.search.problem.starts
+        saved = saved if saved.starts is not None else saved._replace(starts=saved.outcome.best_x)
+        if (new := saved.new_starts(starts)) and not self.engine.offer(new, deadline):
+            raise _OutOfTimeError
+        self.unchecked = None
+        return None
 
     def _search(self, deadline: float) -> Status:
         engine = self.engine
@@ -132,7 +121,11 @@ class Supervisor:
             if code != Status.RUNNING:
                 return Status(code)
             if save_due and not engine.finished:
-                self._save()
+                try:
+                    self._save()
+                except OSError as error:
+                    self._next_save = time.monotonic() + _SAVE_SECONDS
+                    warn(f"The checkpoint could not be saved, and will be tried again: {error}")
         return Status.RUNNING
 
     def _callback_stops(self, outcome: Outcome) -> bool:
@@ -147,7 +140,7 @@ class Supervisor:
         return is_boolean and bool(np.any(answer))
 
     def _save(self) -> None:
-        if self.checkpoint is None or self._unchecked:
+        if self.checkpoint is None or self.unchecked is not None:
             return
         began = time.monotonic()
         snapshot = self.engine.snapshot()
@@ -174,21 +167,6 @@ class Supervisor:
             )
         with _noting_failure(error, "The checkpoint could not be saved"):
             self._save()
-
-
-def _warn_of(change: Change | None) -> None:
-    if change is not None:
-        warn(
-            f"The objective may have changed, {change.evidence}, which is far beyond its noise. "
-            "The search goes on, but success stays false until it beats the saved value. If the "
-            "objective has changed, use another checkpoint."
-        )
-
-
-def _in_time(values: np.ndarray | None) -> np.ndarray:
-    if values is None:
-        raise _OutOfTimeError
-    return values
 
 
 def _note(error: BaseException, text: str) -> None:

@@ -9,7 +9,6 @@ from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import rows
 from qgrad_jax._methods.phases.phase import (
-    MANY_VARIABLES,
     Launch,
     Phase,
     Report,
@@ -17,7 +16,7 @@ from qgrad_jax._methods.phases.phase import (
     draws_by_variable,
     slots,
 )
-from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.region import MANY_VARIABLES, Region
 from qgrad_jax._methods.request import Answer, Probes, Request
 
 # The spacing of the minima along an axis is unknown. So one probe goes anywhere, or else makes a

@@ -17,7 +17,6 @@ from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, norm
 from qgrad_jax._methods.phases import differences, line_search
 from qgrad_jax._methods.phases.phase import (
-    MANY_VARIABLES,
     UNKNOWN,
     Launch,
     Phase,
@@ -26,7 +25,7 @@ from qgrad_jax._methods.phases.phase import (
     slots,
 )
 from qgrad_jax._methods.protocol import Start
-from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.region import MANY_VARIABLES, Region
 from qgrad_jax._methods.request import Answer, Request
 
 _JITTER = 0.3

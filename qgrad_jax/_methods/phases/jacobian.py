@@ -1,34 +1,127 @@
 """The q-Jacobian of a whole evaluation, from probes along the axes that stay in the box."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, choose
+from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._arrays.vectors import clip, matmul, matvec, rows
+from qgrad_jax._arrays.vectors import clip, lengths_of, matvec
+from qgrad_jax._calculus.resolution import BEHIND, MOST_ROUNDS, Spacing, first_guess
+from qgrad_jax._calculus.secants import parabolas, positions_inside
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Probes, Request
 
 NEAR_PER_STEP, WIDE_PER_STEP = 1e-6, 0.5
 """The probe distance follows the step: closely on one side, or widely on both, over ripples."""
-_WIDE_CHANCE = 0.3
-_LEAST_SIZE = 0.01
-"""In scales of the problem. A variable near 0 still needs probes that rounding does not drown."""
+_WIDE_CHANCE, _NEW_GAIN, _MISJUDGED = 0.3, 1e-3, 0.1
+_GROWTH_WHILE_UNMOVED, _WIDEST_SHARE = 100, 0.01
 
 
 class Jacobian(NamedTuple):
-    """Each has an entry, or a column, for each variable."""
+    """Each has a row for each variable, in units of `scale`."""
 
     gradient: Array
     curvature: Array
     """The value's second derivative; 0 unless both sides were probed."""
     constraints: Array
-    gauss_newton: Array | None
-    """Twice `J^T J` of the residuals, in units of `scale`."""
+    residuals: Array
+    gaps: Array
+    """Between the secants on either side, of all three."""
+    unmoved: Array
+    """Whether its probes changed nothing at all."""
     failed: Array
     """Whether any variable was probed in vain."""
+
+
+class Resolution(NamedTuple):
+    """How short the probes of a descent may be. In doubt, and at its end, it measures that."""
+
+    factor: Array
+    """For each variable, over the `first_guess`."""
+    spacing: Spacing
+    rounds: Array
+    """That the measurement may still take; 0 outside one."""
+    checked: Array
+    """The value at which the descent was last about to end."""
+
+    @classmethod
+    def guessed(cls, x: Array) -> Self:
+        xp, ones = backend_of(x), backend_of(x).ones_like(x)
+        return cls(
+            ones, Spacing.starting(ones, ones), xp.zeros((), np.int32), xp.full((), np.inf, x.dtype)
+        )
+
+    @property
+    def measuring(self) -> Array:
+        return self.rounds > 0
+
+    def positions(self, x: Array, distances: Array, guess: Array, region: Region) -> Array:
+        xp = backend_of(x)
+        floor = xp.minimum(self.factor * guess, xp.maximum(guess, _WIDEST_SHARE * region.reach(x)))
+        own = select(self.measuring, self.spacing.distance, xp.maximum(distances, floor))
+        behind = xp.where(self.measuring, BEHIND, xp.ones_like(x))
+        if region.integer is not None:
+            own = xp.where(region.integer, xp.maximum(xp.round(distances), 1), own)
+            behind = xp.where(region.integer, 1, behind)
+        return region.whole(positions_inside(x, own, region.lower, region.upper, behind))
+
+    def overrated(self, scale: Array) -> Array:
+        """Where a scale is far beyond the length over which the objective bends, as after a guess
+        from a timestamp. The descent then starts again from `relaunch`.
+        """
+        lengths = self.spacing.best / self.spacing.least_bend
+        return (
+            ~self.measuring
+            & (self.factor < _MISJUDGED)
+            & (lengths < _MISJUDGED * scale)
+            & (lengths > 0)
+        )
+
+    def relaunch(self, x: Array, evaluation: Array, scale: Array) -> Launch:
+        xp, lengths = backend_of(x), self.spacing.best / self.spacing.least_bend
+        spread = xp.where(self.overrated(scale), lengths, scale)
+        return Launch(x, evaluation[0], spread, np.int32(1), xp.ones_like(x), vector=evaluation[1:])
+
+    def checked_at(self, value: Array) -> Array:
+        return ~(value + _NEW_GAIN * abs(value) < self.checked)
+
+    def begun(self, ending: Array, doubts: Array, value: Array, guess: Array) -> Self:
+        spacing, checked = (
+            Spacing.starting(guess, self.factor * guess),
+            select(ending, value, self.checked),
+        )
+        return select(
+            ending | doubts, type(self)(self.factor, spacing, np.int32(MOST_ROUNDS), checked), self
+        )
+
+    def after(
+        self,
+        slopes: Jacobian,
+        bends: Array,
+        rounding: Array,
+        aim: Any,
+        x: Array,
+        guess: Array,
+        region: Region,
+    ) -> Self:
+        """It goes on measuring while a bend is above the `aim`, and ends at the best distances."""
+        xp, old = backend_of(x), self.spacing
+        later = old.after(bends, slopes.unmoved, rounding, xp.maximum(region.reach(x), abs(x)))
+        open_ = later.is_open(aim) & (self.rounds > 2) & (region.width > 0)
+        open_ = open_ if region.integer is None else open_ & ~region.integer
+        best = xp.where(later.least_bend < np.inf, later.best, old.distance)
+        later = later._replace(distance=xp.where(open_, later.distance, best))
+        again = (later.distance != old.distance).any() & (self.rounds > 1)
+        rounds = select(again, self.rounds - 1, 0 * self.rounds)
+        measured = self._replace(factor=later.best / guess, spacing=later, rounds=rounds)
+        grown = xp.minimum(self.factor * _GROWTH_WHILE_UNMOVED, 1 / region.eps)
+        return select(
+            self.measuring,
+            measured,
+            self._replace(factor=xp.where(slopes.unmoved, grown, self.factor)),
+        )
 
 
 def starts_wide(launch: Launch) -> Array:
@@ -48,21 +141,7 @@ def shortest_distance(x: Array, value: Array, variation: Array, region: Region) 
     xp = backend_of(x)
     offset = choose((variation > 0) & xp.isfinite(value), abs(value) / variation, 1)
     eps = xp.maximum(region.eps, region.value_eps * clip(offset, 1, region.value_eps**-0.75))
-    return xp.sqrt(eps) * xp.maximum(abs(x), _LEAST_SIZE * xp.minimum(region.near, 1 / eps))
-
-
-def positions_for(x: Array, distances: Array, region: Region) -> Array:
-    """Two for each variable. Beside a bound both lie on the inner side."""
-    xp = backend_of(x)
-    if not region.bounded:
-        return region.whole(rows(x + distances, x - distances))
-    above, below = region.upper - x, x - region.lower
-    upwards = (above >= distances) | (above >= below)
-    ahead, behind = xp.where(upwards, above, below), xp.where(upwards, below, above)
-    first = xp.minimum(distances, ahead)
-    second = xp.where(behind >= first, -first, xp.where(ahead >= 2 * first, 2 * first, first / 2))
-    sign = xp.where(upwards, 1, -1).astype(x.dtype)
-    return region.whole(region.clip(rows(x + sign * first, x + sign * second)))
+    return first_guess(x, region.near, eps)
 
 
 def request_for(x: Array, positions: Array, center: Array, probed: Array) -> Request:
@@ -73,34 +152,41 @@ def request_for(x: Array, positions: Array, center: Array, probed: Array) -> Req
 
 
 def measure(evaluation: Array, answer: Answer, scale: Array, region: Region) -> Jacobian:
-    """`evaluation` is that of the centre. Where a probe failed, the other one stands alone."""
+    """`evaluation` is that of the centre."""
     xp, n, form = backend_of(evaluation), len(scale), region.form
-    points, first_residual = answer.request.points, 1 + form.constraints
+    points, first = answer.request.points, 1 + form.constraints
     moves = (points[1:] - points[:1]).reshape(2, n, n)
     runs = (xp.diagonal(moves, axis1=1, axis2=2) / scale[None])[..., None]
     sides = xp.concatenate([answer.values[1:, None], answer.vectors[1:]], axis=1)
     rises = (sides - evaluation[None]).reshape(2, n, -1)
-    known = xp.isfinite(rises) & (runs != 0)
-    rises = xp.where(known, rises, 0)
     if form.sketched:  # What is left of the rise is exactly 2 r.dr, of which the sketch has errors.
-        square = (rises[..., first_residual:] ** 2).sum(axis=2, keepdims=True)
+        square = (rises[..., first:] ** 2).sum(axis=2, keepdims=True)
         rises = xp.where(np.arange(form.columns)[None, None] == 0, rises - square, rises)
-    secants = xp.where(known, rises / runs, 0)
-    both = known[0] & known[1] & (runs[0] != runs[1])
-    bends = xp.where(both, (secants[0] - secants[1]) / (runs[0] - runs[1]), 0)
-    slopes = xp.where(known[0], secants[0] - bends * runs[0], secants[1])
+    slopes, curvatures, gaps = parabolas(rises, runs)
+    tried, known = answer.request.wanted[1:].reshape(2, n).any(axis=0), ~xp.isnan(slopes[:, 0])
+    failed = (tried & ~known).any() & (evaluation[0] < np.inf)
     slopes = xp.where(xp.isfinite(slopes), slopes, 0)
-
-    gradient, gauss_newton = slopes[:, 0], None
-    if form.residuals:
-        of_residuals = slopes[:, first_residual:]
-        gauss_newton = 2 * matmul(of_residuals, of_residuals.T)
-        if not form.sketched:
-            gradient = 2 * matvec(of_residuals, evaluation[first_residual:])
+    gradient, residuals = slopes[:, 0], slopes[:, first:]
+    if form.residuals and not form.sketched:
+        gradient = 2 * matvec(residuals, evaluation[first:])
     gradient = xp.where(xp.isfinite(gradient), gradient, 0)
-    tried = answer.request.wanted[1:].reshape(2, n).any(axis=0)
-    failed = (tried & ~known[..., 0].any(axis=0)).any() & (evaluation[0] < np.inf)
-    return Jacobian(gradient, 2 * bends[:, 0], slopes[:, 1:first_residual].T, gauss_newton, failed)
+    unmoved = known & ~(slopes.any(axis=1) | gaps.any(axis=1))
+    return Jacobian(
+        gradient, curvatures[:, 0], slopes[:, 1:first], residuals, gaps, unmoved, failed
+    )
+
+
+def bends_of_residuals(
+    slopes: Jacobian, x: Array, scale: Array, value: Array, region: Region
+) -> tuple[Array, Array]:
+    """For each variable, the bend and the rounding that `Spacing` takes."""
+    xp, lengths = backend_of(x), lengths_of(slopes.residuals)
+    eps, gaps = (
+        xp.maximum(region.eps, region.value_eps),
+        slopes.gaps[:, 1 + region.form.constraints :],
+    )
+    terms = (eps * abs(x) / scale * lengths).sum() + region.value_eps * value**0.5
+    return lengths_of(gaps) / lengths, terms / lengths * scale
 
 
 def center_of(answer: Answer) -> Array:

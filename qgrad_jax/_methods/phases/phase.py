@@ -12,8 +12,6 @@ from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 
 DRAWS_PER_VARIABLE = 3
-MANY_VARIABLES = 50
-"""Above this, a metric is slow to learn."""
 UNKNOWN = -np.inf
 """No evaluation has this value, since failures arrive as +inf. NaN would trip `jax_debug_nans`."""
 

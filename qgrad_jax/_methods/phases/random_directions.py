@@ -251,6 +251,7 @@ def _surveyed(
     widest = state.surveys_left == _MAX_SURVEYS
     last_chance = state.surveys_left <= _MAX_SURVEYS - _MAX_NARROWINGS_FOR_FAILURES
     x = select(escapes, answer.request.points[best], state.x)
+    before = state
     state = state._replace(
         x=select(settled, region.unfold(x), x),
         distance=distance,
@@ -265,7 +266,14 @@ def _surveyed(
     # Beside a wall of failures, nearly every direction crosses it, but nearly no axis does.
     walled_in = ~(center < np.inf) | (~usable & last_chance)
     simple = (widest & seen.quadratic) | (usable & seen.separable)
-    return state, (simple & state.affords_descent) | walled_in
+    done = (simple & state.affords_descent) | walled_in
+    if not region.bounded:
+        return state, done
+    # A box that dwarfs the start may be meant after all, if the minimum lies beyond the probes.
+    wider = xp.minimum(NARROWING * state.scale, _MAX_SHARE_OF_BOX * (region.upper - region.lower))
+    wider = xp.where(region.dwarfed, wider, state.scale)
+    widens = widest & fitting & (seen.newton_step >= 1) & (wider > 2 * state.scale).any()
+    return select(widens, (before._replace(scale=wider), np.False_), (state, done))
 
 
 def _ranks(sides: Array) -> Array:

@@ -5,9 +5,11 @@ odds with the others. Taken at its word, it would block a direction and have a h
 The normals here are scaled to a size of about 1.
 """
 
+from typing import Any
+
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, cond
+from qgrad_jax._arrays.backends import backend_of, cond, fori_loop
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import matmul, matvec, solver
 
@@ -16,11 +18,19 @@ _SUSPECT_MULTIPLIER, _LEAST_ACTIVE_MULTIPLIER = 30, 1e-3
 
 
 def repeats(normals: Array, equalities: Array) -> Array:
-    """Which equalities follow from those before them."""
-    xp, blur = backend_of(normals), _blur(normals)
-    blurs = blur * np.eye(len(equalities), dtype=normals.dtype)
-    triangle = xp.linalg.qr(xp.concatenate([normals.T, equalities[None], blurs]), mode="r")
-    return abs(xp.diagonal(triangle)) < _BLURS_APART * blur
+    """Which equalities follow from the others: Gram-Schmidt, with the longest row next."""
+    xp, rows = backend_of(normals), np.arange(len(normals))
+
+    def take_one(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, repeated = carry
+        squares = (rest * rest).sum(axis=1)
+        pivot = squares.argmax()
+        is_new = squares[pivot] > (_BLURS_APART * _blur(normals)) ** 2
+        shares = xp.where(is_new, matvec(rest, rest[pivot]) / squares[pivot], 0)
+        return rest - shares[:, None] * rest[pivot][None], repeated & ~(is_new & (rows == pivot))
+
+    whole = xp.concatenate([normals, equalities[:, None]], axis=1)
+    return fori_loop(xp.asarray(min(whole.shape)), take_one, (whole, xp.ones(len(rows), bool)))[1]
 
 
 def least_multipliers(multipliers: Array, normals: Array, missed: Array) -> Array:

@@ -14,8 +14,14 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of, choose, cond, select
 from qgrad_jax._arrays.draws import Noise
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._arrays.vectors import matvec, norm, rows
-from qgrad_jax._methods.phases import constrained_step, jacobian, sqp_lattice, trust_region
+from qgrad_jax._arrays.vectors import matmul, matvec, norm, rows
+from qgrad_jax._methods.phases import (
+    constrained_step,
+    jacobian,
+    sqp_lattice,
+    sqp_rounding,
+    trust_region,
+)
 from qgrad_jax._methods.phases.constrained_step import Model
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch, Phase, Report
 from qgrad_jax._methods.phases.sqp_state import (
@@ -28,7 +34,7 @@ from qgrad_jax._methods.phases.sqp_state import (
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 
-_FIRST_RADIUS = 2.5
+_FIRST_RADIUS, _RADIUS_AFTER_A_CHECK = 2.5, 1e-3
 """In first probe distances."""
 _MOST_RADII_PER_STEP = 30
 """The quadratic program is solved to a share of the radius, so that follows the steps down."""
@@ -40,6 +46,8 @@ _MAX_CORRECTIONS, _SHARE_WORTH_CORRECTING = 2, 0.6
 _MARGIN_GROWTH, _MAX_MARGIN = 8, 8**4
 """In roundings. It aims further inside the inequalities for as long as it lands just outside."""
 _MAX_RESTORING_STEPS = 30
+_AIM = 1e-4
+"""The bend that the probes may have."""
 
 
 @dataclass(frozen=True)
@@ -87,16 +95,17 @@ class SQP(Phase):
             on_lattice=on_lattice,
             lattice_tried=no,
             progress=trust_region.start(x),
+            resolution=jacobian.Resolution.guessed(x),
+            shy=no,
+            exchanging=no,
+            allowance=xp.zeros(m, x.dtype),
         )
 
     def ask(self, state: SQPState, region: Region, noise: Noise) -> tuple[SQPState, Request]:
-        xp, value = backend_of(state.x), state.evaluation[0]
-        shortest = jacobian.shortest_distance(state.x, value, state.variation, region)
-        distances, both = xp.maximum(state.distances, shortest), state.two_sided
-        if region.integer is not None:
-            whole = xp.maximum(xp.round(distances), 1)
-            distances, both = xp.where(region.integer, whole, distances), both | region.integer
-        positions = jacobian.positions_for(state.x, distances, region)
+        value = state.evaluation[0]
+        guess = jacobian.shortest_distance(state.x, value, state.variation, region)
+        both = state.two_sided if region.integer is None else state.two_sided | region.integer
+        positions = state.resolution.positions(state.x, state.distances, guess, region)
         probing = state.probing & ~held_variables(state, region)
         request = jacobian.request_for(
             select(state.probing, state.x, state.trial),
@@ -114,6 +123,13 @@ class SQP(Phase):
             lambda: (*_read_probes(state, region, answer), 0 * state.weights),
             lambda: _read_trial(state, region, answer, record),
         )
+        state = cond(
+            state.resolution.overrated(state.scale).any(),
+            lambda: self.start(
+                state.resolution.relaunch(state.x, state.evaluation, state.scale), region
+            )._replace(resolution=state.resolution),
+            lambda: state,
+        )
         state = cond(state.probing | done, lambda: state, lambda: _aimed(state, region, shift))
         return state, Report(state.x, done, polish=np.False_)
 
@@ -125,13 +141,20 @@ def _read_probes(state: SQPState, region: Region, answer: Answer) -> tuple[SQPSt
     lost = ~(evaluation[min(m, 1)] < np.inf)
     again = slopes.failed & ~state.two_sided
     variation = abs(slopes.gradient * region.reach(state.x) / state.scale).max()
-    hessian, guessed = _learned(state, slopes, held_variables(state, region))
+    gauss_newton = None
+    if region.form.residuals:
+        gauss_newton = 2 * matmul(slopes.residuals, slopes.residuals.T)
+    hessian, guessed = _learned(state, slopes, gauss_newton, held_variables(state, region))
+    guess = jacobian.shortest_distance(state.x, evaluation[0], state.variation, region)
+    bends = sqp_rounding.bends(state, slopes, evaluation, region)
+    resolution = state.resolution.after(slopes, *bends, _AIM, state.x, guess, region)
+    again |= resolution.measuring
     measured = state._replace(
         gradient=slopes.gradient,
-        normals=slopes.constraints,
+        normals=slopes.constraints.T,
         hessian=hessian,
         guessed=guessed,
-        gauss_newton=slopes.gauss_newton,
+        gauss_newton=gauss_newton,
         variation=xp.maximum(state.variation, variation),
         last_step=0 * state.last_step,
         neighbours=xp.concatenate([answer.values[1:, None], answer.vectors[1:, :m]], axis=1),
@@ -142,20 +165,30 @@ def _read_probes(state: SQPState, region: Region, answer: Answer) -> tuple[SQPSt
         probing=lost | again,
         two_sided=state.two_sided | again,
         progress=state.progress.after_probes(),
+        resolution=resolution,
     )
+    if region.form.equalities and region.form.tolerance is None:
+        allowance = cond(
+            ~state.probing & (resolution.checked < np.inf),
+            lambda: sqp_rounding.allowance(state, slopes, region),
+            lambda: 0 * state.allowance,
+        )
+        state = state._replace(allowance=allowance)
     return state, (lost & ~(answer.values[lowest] < np.inf)) | state.progress.is_too_long(state.x)
 
 
-def _learned(state: SQPState, slopes: jacobian.Jacobian, held: Array) -> tuple[Array, Array]:
+def _learned(
+    state: SQPState, slopes: jacobian.Jacobian, gauss_newton: Array | None, held: Array
+) -> tuple[Array, Array]:
     """The Hessian after the last step, or a first guess at it; and whether it is still a guess."""
     xp, step, hessian = backend_of(state.x), state.last_step, state.hessian
     guess = norm(slopes.gradient) / (_FIRST_RADIUS * len(step) ** 0.5)
     diagonal = xp.where(slopes.curvature != 0, abs(slopes.curvature), guess)
     change = slopes.gradient - state.gradient
-    change = change + matvec((slopes.constraints - state.normals).T, state.multipliers)
-    if slopes.gauss_newton is not None:
-        change = change - matvec(slopes.gauss_newton, step)
-        diagonal = _GAUSS_NEWTON_SUPPLEMENT * xp.diagonal(slopes.gauss_newton)
+    change = change + matvec(slopes.constraints - state.normals.T, state.multipliers)
+    if gauss_newton is not None:
+        change = change - matvec(gauss_newton, step)
+        diagonal = _GAUSS_NEWTON_SUPPLEMENT * xp.diagonal(gauss_newton)
     diagonal = xp.where(diagonal > 0, diagonal, choose(diagonal.max() > 0, diagonal.max(), 1))
     # An update mends one direction, so a guess that is far too flat would take n of them.
     growth = (step * xp.where(held, 0, change)).sum() / (step * matvec(hessian, step)).sum()
@@ -170,7 +203,7 @@ def _learned(state: SQPState, slopes: jacobian.Jacobian, held: Array) -> tuple[A
     updated = hessian + gained[:, None] * gained[None] - lost[:, None] * lost[None]
     usable = xp.isfinite(updated).all() & (state.restoring == 0) & (xp.diagonal(updated) > 0).all()
     later = select(usable, updated, hessian), state.guessed & ~(usable & (seen > 0))
-    first = xp.diag(diagonal), ~slopes.curvature.any() & (slopes.gauss_newton is None)
+    first = xp.diag(diagonal), ~slopes.curvature.any() & (gauss_newton is None)
     return select(hessian.any(), later, first)
 
 
@@ -183,9 +216,8 @@ def _aimed(state: SQPState, region: Region, shift: Array) -> SQPState:
     if region.integer is not None:
         radii = xp.where(region.integer, xp.maximum(xp.round(radii), 1), radii)
     shifted = model._replace(constraints=constraints + shift)
-    proposal = constrained_step.proposed(
-        shifted, state.x, state.scale, radii, held_variables(state, region), region
-    )
+    held, reach = held_variables(state, region), region.short_of_bounds(state.x, state.shy)
+    proposal = constrained_step.proposed(shifted, state.x, state.scale, radii, held, reach)
 
     weights = (
         _WEIGHT_PER_MULTIPLIER * abs(proposal.multipliers) + _LEAST_WEIGHT * proposal.exchange_rates
@@ -199,7 +231,8 @@ def _aimed(state: SQPState, region: Region, shift: Array) -> SQPState:
         predicted_gain=(weights * relief).sum() - xp.where(proposal.restoring, 0, model.rise(step)),
         restoring=xp.where(proposal.restoring, state.restoring + 1, 0),
     )
-    return select(state.corrections > 0, state, planned)._replace(trial=proposal.trial)
+    aimed = select(state.corrections > 0, state, planned)._replace(trial=proposal.trial)
+    return select(state.exchanging, state, aimed)
 
 
 def _read_trial(
@@ -221,7 +254,7 @@ def _read_trial(
         now - merits_of(state, region, straightened[None])[0] > (state.predicted_gain - wanted) / 2
     )
     corrects = better & spoilt & (gain < wanted) & (state.corrections < _MAX_CORRECTIONS)
-    corrects &= (wanted > 0) & (now < np.inf) & (m > 0)
+    corrects &= (wanted > 0) & (now < np.inf) & (m > 0) & ~state.exchanging
     moved, done = _concluded(state, region, here, gain, answer, record)
     corrected = state._replace(corrections=state.corrections + 1)
     return select(corrects, (corrected, np.False_, shift), (moved, done, 0 * state.weights))
@@ -244,7 +277,7 @@ def _concluded(
     radii = select(zoom < 1, state.radii * zoom * length, grown)
     radii = xp.where(held | (radii <= 0), state.radii, radii)
     progress = state.progress.after_trial(taken, gain)
-    doubts = progress.doubts_the_slopes & (state.wide | ~state.two_sided)
+    doubts = progress.doubts_the_slopes(state.wide, state.two_sided)
     per_step = choose(state.wide, jacobian.WIDE_PER_STEP, jacobian.NEAR_PER_STEP)
     moved = state._replace(
         x=select(taken, trial, state.x),
@@ -256,6 +289,8 @@ def _concluded(
         probing=taken | doubts,
         two_sided=state.wide | doubts,
         progress=progress,
+        shy=state.shy | region.fails_on_a_bound(state.x, trial, evaluation[0]),
+        allowance=select(taken, 0 * state.allowance, state.allowance),
     )
     ended = settled | progress.is_stuck
     if form.constraints:
@@ -269,5 +304,19 @@ def _concluded(
     if region.integer is not None:
         gained = taken & ~settled
         moved, ended = sqp_lattice.after_trial(state, moved, region, merit, record, gained, ended)
+    value = moved.evaluation[0]
+    checks = ended & ~state.resolution.checked_at(value) & (value < record) & (state.restoring == 0)
+    checking = moved._replace(
+        radii=xp.maximum(state.radii, _RADIUS_AFTER_A_CHECK * state.scale),
+        probing=np.True_,
+        wide=np.False_,
+        two_sided=np.True_,
+        progress=progress._replace(misses=0 * progress.misses),
+    )
+    guess = jacobian.shortest_distance(moved.x, value, state.variation, region)
+    resolution = state.resolution.begun(
+        checks, doubts & ~state.wide & moved.two_sided, value, guess
+    )
+    moved = select(checks, checking, moved)._replace(resolution=resolution)
     hopeless = progress.is_hopeless(merit - record) & (state.restoring == 0)
-    return moved, ended | hopeless | (state.restoring > _MAX_RESTORING_STEPS)
+    return moved, (ended & ~checks) | hopeless | (state.restoring > _MAX_RESTORING_STEPS)

@@ -35,9 +35,10 @@ class Progress(NamedTuple):
         moved = self._replace(misses=0 * self.misses, pace=pace)
         return select(taken, moved, self._replace(misses=self.misses + 1))
 
-    @property
-    def doubts_the_slopes(self) -> Array:
-        return (self.misses > 0) & (self.misses % _MISSES_BEFORE_DOUBT == 0)
+    def doubts_the_slopes(self, wide: Array, two_sided: Array) -> Array:
+        """Wide probes follow the radius down, and so are worth taking again and again."""
+        due = (self.misses > 0) & (self.misses % _MISSES_BEFORE_DOUBT == 0)
+        return due & (wide | (~two_sided & (self.misses == _MISSES_BEFORE_DOUBT)))
 
     @property
     def is_stuck(self) -> Array:
@@ -47,9 +48,6 @@ class Progress(NamedTuple):
         return (self.iteration > _MIN_ITERATIONS) & (
             _HOPELESS_ITERATIONS * self.pace < above_record
         )
-
-    def gives_up(self, above_record: Array) -> Array:
-        return self.is_stuck | self.is_hopeless(above_record)
 
     def is_too_long(self, x: Array) -> Array:
         return self.iteration > _MAX_ITERATIONS + _MAX_ITERATIONS_PER_VARIABLE * len(x)

@@ -84,7 +84,7 @@ def test_under_vmap_on_an_accelerator_with_pytrees_integers_and_residuals_in_flo
         positive = NonlinearConstraint(lambda x: x["a"][0], 2.5, np.inf)
         options = {"integer": {"a": False, "k": True}, "constraints": positive, "max_evals": 300}
         # The search may use all of its tolerance, and the default lets x drift by 2e-2.
-        return qg.least_squares(residuals, start, args=(total,), constraint_tol=1e-6, **options)
+        return qg.least_squares(residuals, start, args=(total,), constraint_tol=1e-7, **options)
 
     totals = jnp.array([5.0, 12.3], jnp.float32)
     with accelerator_branch():

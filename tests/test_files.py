@@ -81,7 +81,7 @@ def test_a_file_that_appears_during_a_search_is_spared(path):
 
     with pytest.raises(ValueError, match="does not continue") as caught:
         qg.minimize(fun, X0, host=True, max_evals=9, checkpoint=path)
-    assert (path.read_text(), caught.value.qgrad_result.nfev) == ("notes", 9)
+    assert (path.read_text(), caught.value.qgrad_result.fun <= bowl(X0)) == ("notes", True)
 
 
 @dataclass

@@ -294,7 +294,8 @@ def test_the_float_arrays_of_an_equinox_module_are_the_variables(host):
     options = {"method": PAPER, "target": 1e-3, "host": host, "history": True, **box}
     for start in ({"x0": NETWORK}, {"starts": [NETWORK] * 2}):
         result = qg.minimize(misfit, **start, **options)
-        assert misfit(result.x) == pytest.approx(result.fun) < 1e-3
+        assert result.success
+        assert misfit(result.x) == pytest.approx(float(result.fun))
         assert "activation" in repr(result)
 
 

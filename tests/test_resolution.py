@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
@@ -75,7 +75,7 @@ def test_shifts_and_units_change_neither_a_fit_nor_its_errors(date, level, acros
     assert_allclose(found.standard_errors / units, ERRORS, rtol=0.01)
 
 
-@settings(max_examples=20, phases=[Phase.generate])
+@settings(max_examples=20)
 @given(SHIFTS, SHIFTS, st.integers(-9, 9), st.integers(-20, 20), st.booleans())
 def test_shifts_and_units_do_not_change_a_minimum(shift, level, across, up, constrained):
     def fun(x):

@@ -9,7 +9,7 @@ from qgrad_jax._arrays.backends import backend_of, while_loop
 from qgrad_jax._arrays.parts import Parts, sketch
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import factor_of, lengths_of, matmul, solved_with
-from qgrad_jax._calculus.resolution import BEHIND, MOST_ROUNDS, Spacing, first_guess
+from qgrad_jax._calculus.resolution import BEHIND, MOST_ROUNDS, Reading, Spacing, first_guess
 from qgrad_jax._calculus.secants import parabolas, positions_inside
 
 MAX_PARAMETERS = 2_000
@@ -117,9 +117,10 @@ def _measured(fit: Fit, secants_at: Secants, known: Slopes) -> tuple[Slopes, Arr
         terms = (fit.eps * abs(x) * xp.where(told, lengths, lengths_of(slopes[:, first:]))).sum()
         rounding = (terms + fit.eps * fit.parts.value**0.5) / lengths
         least = _SEEN * rounding / spacing.distance
-        later = spacing.after(
-            xp.maximum(bends, least), unmoved, xp.where(told, rounding, fit.eps * abs(x)), widest
+        reading = Reading(
+            xp.maximum(bends, least), unmoved, xp.where(told, rounding, fit.eps * abs(x))
         )
+        later = spacing.after(reading, widest)
         later = Spacing(*(xp.where(open_, *pair) for pair in zip(later, spacing, strict=True)))
 
         # Two distances that agree are right though both bend, as at a kink.

@@ -36,11 +36,22 @@ def first_guess(x: Array, near: Array, eps: Any) -> Array:
     return xp.sqrt(eps) * xp.maximum(abs(x), _LEAST_SIZE * xp.minimum(near, 1 / eps))
 
 
+class Reading(NamedTuple):
+    """What two probes along each axis have shown."""
+
+    bend: Array
+    """The share by which their secants differ."""
+    unmoved: Array
+    """Whether they changed nothing at all."""
+    rounding: Array
+    """The least noise that there can be, in units of x."""
+
+
 class Spacing(NamedTuple):
     """Searches for the probe distance at which the secants on both sides of x agree best.
 
-    The share by which they differ, their bend, is `noise / distance + distance / length`. One
-    distance cannot tell those terms apart, but two can. Each field has an entry for each variable.
+    Their bend is `noise / distance + distance / length`. One distance cannot tell those terms
+    apart, but two can. Each field has an entry for each variable.
     """
 
     distance: Array
@@ -59,9 +70,9 @@ class Spacing(NamedTuple):
         first = xp.where(known < guess, known, xp.maximum(known, _FIRST_CHECK * guess))
         return cls(first, known, xp.full_like(guess, np.inf), 0 * guess, 0 * guess, 0 * guess)
 
-    def after(self, bend: Array, unmoved: Array, rounding: Array, widest: Array) -> Self:
-        """With the bend at `distance`. `rounding` is the least noise that there can be."""
-        xp, tried, longest, before = backend_of(bend), self.distance, *self[3:5]
+    def after(self, reading: Reading, widest: Array) -> Self:
+        (bend, unmoved, rounding), tried = reading, self.distance
+        xp, longest, before = backend_of(bend), self.longest, self.longest_bend
         bend = xp.where(unmoved | ~(bend < 1), 1, bend)
         saturated, was_saturated = bend >= _SATURATED, before >= _SATURATED
         # A shorter probe bends less, unless it is noise that bends it.

@@ -36,7 +36,6 @@ _UNSTEADY = (
     "a clock, and compiling it would freeze one draw. Pass host=True to qg.minimize, or draw with "
     "jax.random from a key in args."
 )
-_NEEDS_CONCRETE_INTS = "ints"
 
 
 def _call_plainly(fun: Callable[..., Any], x: Any, *args: Any) -> Any:
@@ -140,24 +139,16 @@ def trace(
 
 
 def _traced(usual: _Call) -> tuple[Program, Data]:
-    store, needs_ints = (
-        store_of(usual.fun, usual.signature),
-        (_NEEDS_CONCRETE_INTS, usual.signature),
-    )
-    if store is None or needs_ints not in store:
-        try:
-            return _program(usual, store)
-        except (TypeError, IndexError):
-            if not any(type(leaf) is int for leaf in jax.tree.leaves(usual.args)):
-                raise
+    try:
+        return _program(usual)
+    except (TypeError, IndexError):
+        if not any(type(leaf) is int for leaf in jax.tree.leaves(usual.args)):
+            raise
     # The function uses an int from `args` as a size or an index.
-    traced = _program(replace(usual, concrete=(bool, int)), store)
-    if store is not None:
-        store[needs_ints] = True
-    return traced
+    return _program(replace(usual, concrete=(bool, int)))
 
 
-def _program(call: _Call, store: dict[Any, Any] | None) -> tuple[Program, Data]:
+def _program(call: _Call) -> tuple[Program, Data]:
     closed, aux, form = call.jaxpr()
     refuse_varying(closed.consts)
     if any(isinstance(constant, jax.Ref) for constant in closed.consts):
@@ -167,7 +158,7 @@ def _program(call: _Call, store: dict[Any, Any] | None) -> tuple[Program, Data]:
         )
     with jax.ensure_compile_time_eval():
         constants = [c if isinstance(c, jax.Array) else jnp.array(c) for c in closed.consts]
-    shared, known = Shared(constants, {}), False
+    shared, known, store = Shared(constants, {}), False, store_of(call.fun, call.signature)
     if store is not None and not is_traced(constants):
         key = call.signature, fingerprint(closed)
         known = key in store and all(map(_same, store[key].constants, constants))

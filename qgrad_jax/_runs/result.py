@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax._arrays.checks import is_array, is_traced, namespace
+from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.modules import variables_of
 from qgrad_jax._arrays.types import Array, Variables
@@ -17,11 +18,10 @@ from qgrad_jax._problem.search import Search
 from qgrad_jax._runs import success
 from qgrad_jax._runs.display import display
 from qgrad_jax._runs.history import History, Samples, in_order
+from qgrad_jax._runs.message import message_of
 from qgrad_jax._runs.outcome import Outcome, best_of
-from qgrad_jax._runs.status import MESSAGES, Status
+from qgrad_jax._runs.status import Status
 from qgrad_jax._runs.success import Shortfall
-
-_MOST_NAMED = 8
 
 
 @jax.tree_util.register_dataclass
@@ -116,78 +116,16 @@ class Result:
 
     @property
     def _layout(self) -> Layout:
-        first = (0,) * np.ndim(self.fun)
-        return Layout.of(
-            jax.tree.map(lambda a: np.empty(a.shape[len(first) :]), variables_of(self.x))
-        )
+        axes, x = np.ndim(self.fun), variables_of(self.x)
+        return Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[axes:]), x))
 
     @property
     def message(self) -> str:
         """`status` in words, with advice where there is some."""
         if is_traced(self.status):
             return "The status is traced; read the message outside jit and vmap."
-        own = jax.device_get(self)
-        statuses = [Status(code) for code in np.unique(own.status).tolist()]
-        parts = [MESSAGES[status] for status in statuses]
-        if Status.NONFINITE in statuses or Status.INVALID_INPUT in statuses:
-            return " ".join([*parts, *own._remarks_on_the_residuals()])
-        parts += [text for code, text in success.MESSAGES.items() if np.any(own._shortfall == code)]
-        if not np.isfinite(own.fun).all():
-            parts.append("No finite value has been seen.")
-        elif not np.all(own.feasible):
-            if Status.INFEASIBLE not in statuses:
-                parts.append("No feasible point has been seen; this is the least infeasible one.")
-        elif self._narrow and {Status.MAX_EVALS, Status.CONVERGED}.intersection(statuses):
-            parts.append(
-                "The target may be finer than float32 can resolve: call "
-                "jax.config.update('jax_enable_x64', True) and pass float64 inputs."
-            )
-        failed, tried = (np.sum(counts, dtype=np.int64) for counts in own._failures)
-        if failed:
-            what = (
-                "points still failed when tried again"
-                if Status.EXHAUSTED in statuses
-                else "evaluations failed"
-            )
-            parts.append(f"{failed:,} of {tried:,} {what}: NaN, infinite or past eval_timeout.")
-        if granted := np.max(own._granted):
-            parts.append(
-                f"The tolerance of an equality was widened to {granted:.3g}, since rounding allows "
-                "no better at this x."
-            )
-        return " ".join([*parts, *own._remarks_on_the_covariance()])
-
-    def _remarks_on_the_residuals(self) -> list[str]:
-        for path, leaf in jax.tree.leaves_with_path(self.residuals):
-            if len(failed := np.argwhere(np.ma.filled(~np.isfinite(leaf), False))):
-                index = str(failed[0].tolist()) if np.ndim(leaf) else ""
-                name = f"residuals{jax.tree_util.keystr(path)}{index}"
-                more = f", like {len(failed) - 1:,} more" * (len(failed) > 1)
-                return [f"At x, {name} is not finite{more}. Leave out any missing data."]
-        return []
-
-    def _remarks_on_the_covariance(self) -> list[str]:
-        if self.covariance is None:
-            return []
-        n = self.covariance.shape[-1]
-        variances = np.diagonal(self.covariance, axis1=-2, axis2=-1).reshape(-1, n)
-        count = sum(map(np.size, jax.tree.leaves(self.residuals))) / len(variances)
-        if count == 1 < (~np.isfinite(variances[0])).sum():
-            return ["If the one residual is a sum of squares, return the residuals themselves."]
-        if np.isnan(variances).any():
-            return [
-                "There are no standard errors: they need a minimum, finite slopes there, and on "
-                "the host the time and budget to measure those."
-            ]
-        if len(unknown := np.flatnonzero(np.isinf(variances).any(axis=0))) == count:
-            return ["The variances are infinite: there are only as many residuals as parameters."]
-        names = [f"x{self._layout.path_of(index)}" for index in unknown[:_MOST_NAMED]]
-        remark = (
-            "Not identifiable from these residuals, and so of infinite variance: "
-            f"{', '.join(names)}{' and more' * (len(unknown) > _MOST_NAMED)}. Fix one of them with "
-            "equal bounds, or add data that tell them apart."
-        )
-        return [remark] if names else []
+        with unguarded():
+            return message_of(self)
 
     def __repr__(self) -> str:
         constraints = ("violation", "feasible") if self._constrained else ()

@@ -25,17 +25,13 @@ from qgrad_jax._arrays.form import Form
 from qgrad_jax._arrays.types import FilePath
 from qgrad_jax._methods.protocol import hyperparameters
 from qgrad_jax._problem.search import Search
-from qgrad_jax._runs.history import Samples
-from qgrad_jax._runs.outcome import Feasibility, Outcome
-from qgrad_jax._runs.snapshot import Asked, Snapshot, Told
-from qgrad_jax._runs.witnesses import Witnesses
+from qgrad_jax._runs.snapshot import Snapshot
+from qgrad_jax._supervision.entries import Entries, entries_of, snapshot_of
 from qgrad_jax._supervision.migrations import as_saved, migrated, migrated_header
 
 FORMAT = "qgrad_jax checkpoint"
 VERSION = 6
-_OUTCOME = Outcome._fields[: Outcome._fields.index("history")]
 _MOST_ANCESTORS, _UNMARKED = 1024, ("ancestors", "asked/")
-_FEASIBILITY = Feasibility._fields[1:]
 _ABANDONED_SECONDS = 3600
 """A draft of this age was left by a process that was killed."""
 _LONGEST_STEM_BYTES = 200
@@ -70,7 +66,7 @@ def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
         ],
         "dtypes": [dtype.name for dtype in layout.dtypes],
         "bounds": None if box.lower is None else _digest([box.lower, box.upper]),
-        "scale": None if box.scale is None else _digest([box.scale.astype(np.float32)]),
+        "scale": None if box.scale is None else _digest([box.scale]),
         "integer": None if box.integer is None else _digest([box.integer]),
         "method": method._name(),
         **{f"method option {name}": np.asarray(value).tolist() for name, value in options.items()},
@@ -85,7 +81,9 @@ def _mark(file: Any) -> int:
     try:
         with zipfile.ZipFile(file) as archive:
             entries = archive.infolist()
-    except zipfile.BadZipFile:
+    except zipfile.BadZipFile as error:
+        if isinstance(error.__context__, OSError):  # It could not be read, and may yet be ours.
+            raise error.__context__ from None
         return -1
     sums = sorted((e.filename, e.CRC) for e in entries if not e.filename.startswith(_UNMARKED))
     return int(_digest([repr(sums)])[:15], 16)
@@ -173,29 +171,9 @@ class Checkpoint:
             "form": asdict(snapshot.form),
             "state": {"revision": self._revision, "first_run": snapshot.first_run},
         }
-        outcome = snapshot.outcome
-        asked, witnesses, history = (
-            {} if part is None else part._asdict()
-            for part in (snapshot.asked, snapshot.witnesses, outcome.history)
-        )
-        told = [Told.nothing(1 + outcome.best_vector.shape[1]), *snapshot.told]
-        feasibility = outcome.feasibility
-        arrays = {
-            **(
-                {} if feasibility is None else dict(zip(_FEASIBILITY, feasibility[1:], strict=True))
-            ),
-            **{f"witnesses/{name}": value for name, value in witnesses.items()},
-            "starts": self._starts if snapshot.starts is None else snapshot.starts,
-            "ancestors": np.array(self.ancestors[-_MOST_ANCESTORS:], np.int64),
-            "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-            **{name: getattr(outcome, name) for name in _OUTCOME},
-            **{f"history/{name}": value for name, value in history.items() if value is not None},
-            **{f"state/{name}": value for name, value in snapshot.state.items()},
-            **{f"asked/{name}": value for name, value in asked.items()},
-            "told/slots": np.concatenate([each.places for each in told]),
-            "told/values": np.concatenate([each.evaluations for each in told]),
-            "told/counts": np.array([len(each.places) for each in snapshot.told], np.int64),
-        }
+        arrays = {"starts": self._starts} | entries_of(snapshot)
+        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+        arrays["ancestors"] = np.array(self.ancestors[-_MOST_ANCESTORS:], np.int64)
         draft = self.path.with_name(f"{self._draft_stem}.{secrets.token_hex(4)}.partial")
         try:
             with draft.open("wb") as file:
@@ -244,62 +222,10 @@ class Checkpoint:
                 return f"belongs to another problem: it differs in {name}{detail}"
         return None
 
-    def _snapshot(self, header: dict[str, Any], entries: dict[str, np.ndarray]) -> Snapshot:
-        entries = migrated(header, entries)
-
-        def under(folder: str) -> dict[str, np.ndarray]:
-            names = [name for name in entries if name.startswith(folder)]
-            return {name.removeprefix(folder): entries[name] for name in names}
-
-        def by_run(name: str) -> list[np.ndarray]:
-            return np.split(entries[name], np.cumsum(entries["told/counts"]))[:-1]
-
-        samples, asked, witnesses = under("history/"), under("asked/"), under("witnesses/")
-        form = Form(**header["form"])
-        _require_shapes(entries, self._starts.shape, form)
-        feasibility = map(entries.__getitem__, _FEASIBILITY)
-        outcome = Outcome(
-            **{name: entries[name] for name in _OUTCOME},
-            history=Samples(**samples) if samples else None,
-            feasibility=Feasibility(form, *feasibility) if form.constraints else None,
-        )
-        snapshot = Snapshot(
-            outcome,
-            {},
-            asked=Asked(**asked) if asked else None,
-            form=form,
-            witnesses=Witnesses(**witnesses) if witnesses else None,
-            starts=entries.get("starts"),
-        )
-        if header["state"]["revision"] != self._revision:
-            return snapshot
-        return snapshot._replace(
-            state=under("state/"),
-            first_run=header["state"]["first_run"],
-            told=list(map(Told, by_run("told/slots"), by_run("told/values"))),
-        )
-
-
-def _require_shapes(entries: dict[str, np.ndarray], starts: tuple[int, ...], form: Form) -> None:
-    runs, n = starts
-    told, samples = int(entries["told/counts"].sum()), entries.get("history/nit", np.empty(0)).shape
-    asked, witnesses = (len(entries.get(name, ())) for name in ("asked/runs", "witnesses/points"))
-    shapes = (
-        dict.fromkeys(_OUTCOME, (runs,))
-        | dict.fromkeys(_FEASIBILITY, (runs, form.constraints))
-        | {f"history/{name}": (runs, samples[-1]) for name in Samples._fields}
-        | {"best_x": (runs, n), "starts": (runs, n), "best_vector": (runs, form.columns - 1)}
-        | {"history/x": (runs, samples[-1], n), "asked/points": (asked, n)}
-        | {"witnesses/points": (witnesses, n), "witnesses/evaluations": (witnesses, form.columns)}
-        | {"told/slots": (told,), "told/values": (told, form.columns)}
-        | {"told/counts": (runs * bool(entries["told/counts"].size),)}
-    )
-    for name, array in entries.items():
-        shape = shapes.get(name, array.shape)
-        if name.startswith("state/.") and array.ndim:
-            shape = (len(entries["state/.key"]), *array.shape[1:])
-        if array.shape != shape or array.dtype.kind not in "biuf":
-            raise ValueError(f"{name} is {array.dtype}{array.shape}, not numbers of shape {shape}")
+    def _snapshot(self, header: dict[str, Any], entries: Entries) -> Snapshot:
+        form, state = Form(**header["form"]), header["state"]
+        saved = snapshot_of(migrated(header, entries), form, state["first_run"], self._starts.shape)
+        return saved if state["revision"] == self._revision else saved._replace(state={}, told=())
 
 
 def resumed_from(

@@ -7,8 +7,7 @@ import numpy as np
 
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.snapshot import AS_AT_LAUNCH, Snapshot
-
-Entries = dict[str, np.ndarray]
+from qgrad_jax._supervision.entries import Entries
 
 _STATE_NAMES_OF_VERSION_2 = {
     "state/.tally.": "state/.outcome.",

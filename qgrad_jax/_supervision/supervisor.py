@@ -50,7 +50,7 @@ class Supervisor:
         """`finish` completes a fit, and so may evaluate the objective too."""
         allowed = math.inf if self.max_time is None else self.max_time
         deadline = max(self.began + allowed, time.monotonic() + min(allowed, _LEAST_SECONDS))
-        change, stop = None, Status.RUNNING
+        change, stop, finishing = None, Status.RUNNING, False
         try:
             try:
                 if not (change := self._change_in_objective(deadline)):
@@ -61,10 +61,10 @@ class Supervisor:
                 stop = Status.MAX_TIME
             self.engine.halt()
             self._save()
-            if not change:
+            if finishing := not change:
                 return self._finished(stop, finish)
         except BaseException as error:
-            self._keep_the_best_with(error)
+            self._keep_the_best_with(error, finishing)
             raise
         finally:
             if self.bar:
@@ -149,13 +149,15 @@ class Supervisor:
         now = time.monotonic()
         self._next_save = now + max(_SAVE_SECONDS, _WORK_PER_SAVE * (now - began))
 
-    def _keep_the_best_with(self, error: BaseException) -> None:
+    def _keep_the_best_with(self, error: BaseException, finishing: bool) -> None:
         """Whatever fails here, the user's own error matters more."""
         if self.engine.placement.spans_processes:
             return  # The other processes would not join in the fetch.
         with _noting_failure(error, "The result so far could not be kept"):
             self.engine.halt()
             outcome = self.engine.outcome()
+            if finishing:  # The runs had stopped, but the fit is not whole.
+                outcome = outcome._replace(status=np.full_like(outcome.status, Status.RUNNING))
             result = self.report(outcome, Status.OBJECTIVE_ERROR)
             with contextlib.suppress(Exception):  # A compiled objective is called for its aux.
                 result = self.engine.with_aux(result, outcome)

@@ -16,6 +16,7 @@ from qgrad_jax._arrays.vectors import clip, factor_of, lengths_of, matvec, norm,
 from qgrad_jax._calculus.resolution import first_guess
 from qgrad_jax._methods.phases import jacobian, trust_region
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch, Phase, Report
+from qgrad_jax._methods.phases.probe_distances import Resolution, rescaled
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
 
@@ -49,7 +50,7 @@ class GaussNewtonState(NamedTuple):
     wide: Array
     two_sided: Array
     progress: trust_region.Progress
-    resolution: jacobian.Resolution
+    resolution: Resolution
     shy: Array
     """Whether a step onto a bound has failed."""
 
@@ -78,7 +79,7 @@ class GaussNewton(Phase):
             wide=wide,
             two_sided=wide,
             progress=trust_region.start(x),
-            resolution=jacobian.Resolution.guessed(x),
+            resolution=Resolution.guessed(x),
             shy=xp.zeros((), bool),
         )
 
@@ -104,13 +105,7 @@ class GaussNewton(Phase):
             lambda: _read_probes(state, region, answer),
             lambda: _read_trial(state, region, jacobian.center_of(answer), record),
         )
-        state = cond(
-            state.resolution.overrated(state.scale).any(),
-            lambda: self.start(
-                state.resolution.relaunch(state.x, state.evaluation, state.scale), region
-            )._replace(resolution=state.resolution),
-            lambda: state,
-        )
+        state = rescaled(self, state, region)
         state = cond(state.probing | done, lambda: state, lambda: _aimed(state, region))
         unfinished = state.progress.is_too_long(state.x) & (state.evaluation[0] < record)
         return state, Report(state.x, done, polish=unfinished)
@@ -135,11 +130,9 @@ def _read_probes(
     lost, again = ~(evaluation[0] < np.inf), slopes.failed & ~state.two_sided
     lacking = xp.zeros((max(len(scale) - region.form.residuals, 0), len(scale)), scale.dtype)
     triangle = 2**0.5 * factor_of(slopes.residuals.T, lacking)
-    bends = jacobian.bends_of_residuals(slopes, state.x, scale, evaluation[0], region)
+    reading = jacobian.reading_of_residuals(slopes, state.x, scale, evaluation[0], region)
     guess = _guess(state.x, region)
-    resolution = state.resolution.after(
-        slopes, *bends, _AIM * _weakest(triangle), state.x, guess, region
-    )
+    resolution = state.resolution.after(reading, _AIM * _weakest(triangle), state.x, guess, region)
     state = state._replace(
         x=select(lost, answer.request.points[lowest], state.x),
         evaluation=xp.where(lost, UNKNOWN, evaluation),
@@ -218,7 +211,7 @@ def _read_trial(
     crawls = (
         taken & (gain < _CRAWL * value) & (_AIM * _weakest(state.triangle) < region.value_eps**0.5)
     )
-    checks = (ended & ~state.resolution.checked_at(later[0])) | (
+    checks = (ended & state.resolution.is_unchecked(later[0])) | (
         crawls & (state.resolution.checked == np.inf)
     )
     checks &= later[0] < record

@@ -1,22 +1,21 @@
 """The q-Jacobian of a whole evaluation, from probes along the axes that stay in the box."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, choose, select
+from qgrad_jax._arrays.backends import backend_of, choose
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, lengths_of, matvec
-from qgrad_jax._calculus.resolution import BEHIND, MOST_ROUNDS, Spacing, first_guess
-from qgrad_jax._calculus.secants import parabolas, positions_inside
+from qgrad_jax._calculus.resolution import Reading, first_guess
+from qgrad_jax._calculus.secants import parabolas
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Probes, Request
 
 NEAR_PER_STEP, WIDE_PER_STEP = 1e-6, 0.5
 """The probe distance follows the step: closely on one side, or widely on both, over ripples."""
-_WIDE_CHANCE, _NEW_GAIN, _MISJUDGED = 0.3, 1e-3, 0.1
-_GROWTH_WHILE_UNMOVED, _WIDEST_SHARE = 100, 0.01
+_WIDE_CHANCE = 0.3
 
 
 class Jacobian(NamedTuple):
@@ -33,95 +32,6 @@ class Jacobian(NamedTuple):
     """Whether its probes changed nothing at all."""
     failed: Array
     """Whether any variable was probed in vain."""
-
-
-class Resolution(NamedTuple):
-    """How short the probes of a descent may be. In doubt, and at its end, it measures that."""
-
-    factor: Array
-    """For each variable, over the `first_guess`."""
-    spacing: Spacing
-    rounds: Array
-    """That the measurement may still take; 0 outside one."""
-    checked: Array
-    """The value at which the descent was last about to end."""
-
-    @classmethod
-    def guessed(cls, x: Array) -> Self:
-        xp, ones = backend_of(x), backend_of(x).ones_like(x)
-        return cls(
-            ones, Spacing.starting(ones, ones), xp.zeros((), np.int32), xp.full((), np.inf, x.dtype)
-        )
-
-    @property
-    def measuring(self) -> Array:
-        return self.rounds > 0
-
-    def positions(self, x: Array, distances: Array, guess: Array, region: Region) -> Array:
-        xp = backend_of(x)
-        floor = xp.minimum(self.factor * guess, xp.maximum(guess, _WIDEST_SHARE * region.reach(x)))
-        own = select(self.measuring, self.spacing.distance, xp.maximum(distances, floor))
-        behind = xp.where(self.measuring, BEHIND, xp.ones_like(x))
-        if region.integer is not None:
-            own = xp.where(region.integer, xp.maximum(xp.round(distances), 1), own)
-            behind = xp.where(region.integer, 1, behind)
-        return region.whole(positions_inside(x, own, region.lower, region.upper, behind))
-
-    def overrated(self, scale: Array) -> Array:
-        """Where a scale is far beyond the length over which the objective bends, as after a guess
-        from a timestamp. The descent then starts again from `relaunch`.
-        """
-        lengths = self.spacing.best / self.spacing.least_bend
-        return (
-            ~self.measuring
-            & (self.factor < _MISJUDGED)
-            & (lengths < _MISJUDGED * scale)
-            & (lengths > 0)
-        )
-
-    def relaunch(self, x: Array, evaluation: Array, scale: Array) -> Launch:
-        xp, lengths = backend_of(x), self.spacing.best / self.spacing.least_bend
-        spread = xp.where(self.overrated(scale), lengths, scale)
-        return Launch(x, evaluation[0], spread, np.int32(1), xp.ones_like(x), vector=evaluation[1:])
-
-    def checked_at(self, value: Array) -> Array:
-        return ~(value + _NEW_GAIN * abs(value) < self.checked)
-
-    def begun(self, ending: Array, doubts: Array, value: Array, guess: Array) -> Self:
-        spacing, checked = (
-            Spacing.starting(guess, self.factor * guess),
-            select(ending, value, self.checked),
-        )
-        return select(
-            ending | doubts, type(self)(self.factor, spacing, np.int32(MOST_ROUNDS), checked), self
-        )
-
-    def after(
-        self,
-        slopes: Jacobian,
-        bends: Array,
-        rounding: Array,
-        aim: Any,
-        x: Array,
-        guess: Array,
-        region: Region,
-    ) -> Self:
-        """It goes on measuring while a bend is above the `aim`, and ends at the best distances."""
-        xp, old = backend_of(x), self.spacing
-        later = old.after(bends, slopes.unmoved, rounding, xp.maximum(region.reach(x), abs(x)))
-        open_ = later.is_open(aim) & (self.rounds > 2) & (region.width > 0)
-        open_ = open_ if region.integer is None else open_ & ~region.integer
-        best = xp.where(later.least_bend < np.inf, later.best, old.distance)
-        later = later._replace(distance=xp.where(open_, later.distance, best))
-        again = (later.distance != old.distance).any() & (self.rounds > 1)
-        rounds = select(again, self.rounds - 1, 0 * self.rounds)
-        measured = self._replace(factor=later.best / guess, spacing=later, rounds=rounds)
-        grown = xp.minimum(self.factor * _GROWTH_WHILE_UNMOVED, 1 / region.eps)
-        return select(
-            self.measuring,
-            measured,
-            self._replace(factor=xp.where(slopes.unmoved, grown, self.factor)),
-        )
 
 
 def starts_wide(launch: Launch) -> Array:
@@ -176,17 +86,16 @@ def measure(evaluation: Array, answer: Answer, scale: Array, region: Region) -> 
     )
 
 
-def bends_of_residuals(
+def reading_of_residuals(
     slopes: Jacobian, x: Array, scale: Array, value: Array, region: Region
-) -> tuple[Array, Array]:
-    """For each variable, the bend and the rounding that `Spacing` takes."""
+) -> Reading:
     xp, lengths = backend_of(x), lengths_of(slopes.residuals)
     eps, gaps = (
         xp.maximum(region.eps, region.value_eps),
         slopes.gaps[:, 1 + region.form.constraints :],
     )
     terms = (eps * abs(x) / scale * lengths).sum() + region.value_eps * value**0.5
-    return lengths_of(gaps) / lengths, terms / lengths * scale
+    return Reading(lengths_of(gaps) / lengths, slopes.unmoved, terms / lengths * scale)
 
 
 def center_of(answer: Answer) -> Array:

@@ -24,6 +24,7 @@ from qgrad_jax._methods.phases import (
 )
 from qgrad_jax._methods.phases.constrained_step import Model
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch, Phase, Report
+from qgrad_jax._methods.phases.probe_distances import Resolution, rescaled
 from qgrad_jax._methods.phases.sqp_state import (
     SQPState,
     Trial,
@@ -95,7 +96,7 @@ class SQP(Phase):
             on_lattice=on_lattice,
             lattice_tried=no,
             progress=trust_region.start(x),
-            resolution=jacobian.Resolution.guessed(x),
+            resolution=Resolution.guessed(x),
             shy=no,
             exchanging=no,
             allowance=xp.zeros(m, x.dtype),
@@ -123,13 +124,7 @@ class SQP(Phase):
             lambda: (*_read_probes(state, region, answer), 0 * state.weights),
             lambda: _read_trial(state, region, answer, record),
         )
-        state = cond(
-            state.resolution.overrated(state.scale).any(),
-            lambda: self.start(
-                state.resolution.relaunch(state.x, state.evaluation, state.scale), region
-            )._replace(resolution=state.resolution),
-            lambda: state,
-        )
+        state = rescaled(self, state, region)
         state = cond(state.probing | done, lambda: state, lambda: _aimed(state, region, shift))
         return state, Report(state.x, done, polish=np.False_)
 
@@ -146,8 +141,8 @@ def _read_probes(state: SQPState, region: Region, answer: Answer) -> tuple[SQPSt
         gauss_newton = 2 * matmul(slopes.residuals, slopes.residuals.T)
     hessian, guessed = _learned(state, slopes, gauss_newton, held_variables(state, region))
     guess = jacobian.shortest_distance(state.x, evaluation[0], state.variation, region)
-    bends = sqp_rounding.bends(state, slopes, evaluation, region)
-    resolution = state.resolution.after(slopes, *bends, _AIM, state.x, guess, region)
+    reading = sqp_rounding.reading_of(state, slopes, evaluation, region)
+    resolution = state.resolution.after(reading, _AIM, state.x, guess, region)
     again |= resolution.measuring
     measured = state._replace(
         gradient=slopes.gradient,
@@ -305,7 +300,9 @@ def _concluded(
         gained = taken & ~settled
         moved, ended = sqp_lattice.after_trial(state, moved, region, merit, record, gained, ended)
     value = moved.evaluation[0]
-    checks = ended & ~state.resolution.checked_at(value) & (value < record) & (state.restoring == 0)
+    checks = (
+        ended & state.resolution.is_unchecked(value) & (value < record) & (state.restoring == 0)
+    )
     checking = moved._replace(
         radii=xp.maximum(state.radii, _RADIUS_AFTER_A_CHECK * state.scale),
         probing=np.True_,

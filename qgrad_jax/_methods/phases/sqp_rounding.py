@@ -5,6 +5,7 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, matvec
+from qgrad_jax._calculus.resolution import Reading
 from qgrad_jax._methods.phases import jacobian
 from qgrad_jax._methods.phases.sqp_state import SQPState
 from qgrad_jax._methods.region import Region
@@ -14,12 +15,10 @@ _LEAST_CONTRADICTION = 1e-3
 """In allowances."""
 
 
-def bends(
+def reading_of(
     state: SQPState, slopes: jacobian.Jacobian, evaluation: Array, region: Region
-) -> tuple[Array, Array]:
-    """For each variable, the bend and the rounding that `Spacing` takes.
-
-    A gap counts against the steepest slope of its function. That of the value may since have
+) -> Reading:
+    """A gap counts against the steepest slope of its function. That of the value may since have
     vanished; and a constraint bends little if it takes far longer to reach 0 by its curvature.
     """
     xp, x, m = backend_of(state.x), state.x, region.form.constraints
@@ -38,9 +37,9 @@ def bends(
     rounding += xp.nan_to_num(eps * abs(evaluation[0]) / steepest_so_far * state.scale, posinf=0)
     if region.form.residuals:
         own = xp.fmax(
-            own, jacobian.bends_of_residuals(slopes, x, state.scale, evaluation[0], region)[0]
+            own, jacobian.reading_of_residuals(slopes, x, state.scale, evaluation[0], region)[0]
         )
-    return xp.where(blind, 1, own), rounding
+    return Reading(xp.where(blind, 1, own), slopes.unmoved, rounding)
 
 
 def allowance(state: SQPState, slopes: jacobian.Jacobian, region: Region) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from qgrad_jax._arrays.backends import backend_of, select
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import matvec
-from qgrad_jax._methods.phases import jacobian, trust_region
+from qgrad_jax._methods.phases import trust_region
+from qgrad_jax._methods.phases.probe_distances import Resolution
 from qgrad_jax._methods.region import Region
 
 _DEPTH_WHILE_UNDEFINED = 0.1
@@ -56,7 +57,7 @@ class SQPState(NamedTuple):
     lattice_tried: Array
     """Whether the integer variables may move, and whether they have failed to since a gain."""
     progress: trust_region.Progress
-    resolution: jacobian.Resolution
+    resolution: Resolution
     shy: Array
     """Whether a step onto a bound has failed."""
     exchanging: Array

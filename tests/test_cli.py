@@ -236,10 +236,17 @@ def test_trouble_in_one_thread_ends_the_study_at_once(trouble, others, code):
 
 @pytest.mark.parametrize(
     "files",
-    ["--checkpoint run --json run", "--json run", "--json mine.py", "--checkpoint a --json ./a"],
+    [
+        "--checkpoint run --json run",
+        "--json run",
+        "--json mine.py",
+        "--json settings.json",
+        "--checkpoint a --json ./a",
+    ],
 )
 def test_json_spares_other_files(files, run, tmp_path):
     line = "minimize mine.py:bowl --x0 1,1 --budget 20"
+    (tmp_path / "settings.json").write_text('{"x": 1}')
     assert [run(f"{line} --checkpoint run --json out")[0] for _ in range(2)] == [0, 0]
     before = {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
     assert run(f"{line} {files}")[0] == 2

@@ -1,5 +1,6 @@
 """A file is replaced only by the search that it holds, and a failed read or write loses nothing."""
 
+import copy
 import errno
 import shutil
 import time
@@ -144,3 +145,39 @@ def test_a_restart_from_the_best_point_is_announced(host, path):
         assert qg.minimize(bowl, X0, host=host, max_evals=50, **options).fun < first.fun
     with pytest.warns(UserWarning, match="restarts from its best point"):
         assert_array_equal(qg.Optimizer(X0, method=qg.QBFGS(), checkpoint=other).result.x, first.x)
+
+
+def test_a_copy_of_an_optimizer_is_another_search(path):
+    first = advanced(qg.Optimizer([1.0, 2.0]))
+    second = advanced(copy.copy(first), lambda x: -bowl(x))
+    advanced(first).save(path)
+    assert_left_alone(path, lambda: second.save(path))
+
+
+@pytest.mark.parametrize("batch", [None, 1])
+def test_values_go_to_the_points_asked_though_every_process_has_another_start(batch, path):
+    starts, seen = iter(np.random.default_rng(0).normal(size=(41, 2))), []
+
+    def process():
+        return qg.Optimizer(next(starts), checkpoint=path, batch=batch)
+
+    for _ in range(20):
+        seen += [values := [bowl(x) for x in process().ask()]]
+        process().tell(values)
+        result = qg.Optimizer(np.zeros(2), checkpoint=path, batch=batch).result
+        assert result.fun == bowl(result.x) == min(map(min, seen))
+    assert result.nfev >= 20
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_objective_resumes_only_until_it_changes(seed, path):
+    rng = np.random.default_rng(seed)
+
+    def search(centre, budget):
+        def noisy(x):
+            return ((x - centre) ** 2).sum() * (1 + 0.01 * rng.normal())
+
+        return qg.minimize(noisy, np.zeros(3), host=True, max_evals=budget, checkpoint=path)
+
+    assert [search(1, budget).nfev for budget in (200, 300)] == [200, 300]
+    assert_left_alone(path, lambda: search(2, 400), "has changed")

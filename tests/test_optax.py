@@ -336,11 +336,34 @@ def test_a_large_parameter_does_not_drown_the_others_along_random_directions():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "said"), [("bfloat16", "float32"), ("complex64", "real numbers")]
+    ("dtype", "said"), [("float32", "float32 before"), ("complex64", "real numbers")]
 )
 def test_what_would_give_zeros_is_refused(dtype, said):
     with pytest.raises(TypeError, match=said):
-        estimate(replace(0.01), jnp.ones(100, dtype), lambda p: jnp.mean(abs(p - 3) ** 2))
+        estimate(replace(0.01), jnp.ones(100, dtype), lambda p: abs(p).astype("bfloat16").mean())
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+@pytest.mark.parametrize("cast", [lambda value: value, lambda value: value.astype("float32")])
+def test_parameters_in_half_precision(dtype, cast):
+    slopes = estimate(replace(0.01), jnp.ones(100, dtype), lambda p: cast(jnp.mean((p - 3) ** 2)))
+    assert slopes.dtype == dtype
+    assert_allclose(slopes.astype("float32"), -0.04, rtol=0.1)
+
+
+def test_a_model_that_insists_on_half_precision():
+    def model(p):
+        return jax.lax.mul(p, jnp.full(3, 2, "bfloat16")).astype("float32").sum()
+
+    assert_allclose(estimate(replace(), jnp.ones(3, "bfloat16"), model).astype("float32"), 2)
+
+
+def test_a_large_parameter_does_not_lengthen_the_directions_of_a_small_one():
+    def wavy(p):
+        return jnp.sin(100 * p[0]) / 100 + (p[1] - 1000) / 1e3
+
+    params = jnp.array([0, 1000], "float32")
+    assert_allclose(estimate(replace(1e-3, directions=2000), params, wavy)[0], 1, atol=0.1)
 
 
 def test_an_unused_extra_beside_a_default_is_pointed_out():

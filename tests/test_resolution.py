@@ -171,3 +171,25 @@ def test_the_best_point_of_a_global_phase_is_descended_from(key):
     y = 1.2 / (1 + np.exp(-(t - 352) / 4)) + 0.05 * NOISE[:40]
     options = {"key": key, "max_evals": 30_000, "target": ((0.05 * NOISE[:40]) ** 2).sum()}
     assert fit(lambda p: p[0] / (1 + np.exp(-(p[1] + p[2] * t))) - y, [0.5] * 3, **options).success
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_decay_far_above_its_start(seed):
+    t, rng = np.linspace(0, 5, 40), np.random.default_rng(seed)
+    noise = 0.05 * rng.normal(size=40)
+    y = rng.uniform(1, 3) * np.exp(-rng.uniform(0.2, 2) * t) + rng.uniform(30, 100) + noise
+    with np.errstate(all="ignore"):
+        fit = qg.least_squares(
+            lambda p: p[0] * np.exp(-p[1] * t) + p[2] - y, np.ones(3), host=True, max_evals=3000
+        )
+    assert fit.fun <= noise @ noise
+
+
+def test_the_place_of_a_step_leaves_the_errors_of_its_levels():
+    t = np.linspace(0, 5, 40)
+    y = np.where(t > 2, 3, 1) + 0.1 * NOISE[:40]
+    fit = qg.least_squares(
+        lambda p: np.where(t > p[0], p[1], p[2]) - y, [2.5, 2, 2], host=True, max_evals=1000
+    )
+    counts = np.array([(t > 2).sum(), (t <= 2).sum()])
+    assert_allclose(fit.standard_errors, [np.inf, *np.sqrt(fit.fun / 38 / counts)], rtol=1e-6)

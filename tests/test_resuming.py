@@ -346,8 +346,8 @@ def test_a_new_start_is_evaluated_and_the_saved_runs_go_on(host, path):
 
 def test_an_optimizer_asks_for_a_new_start(path):
     search(bowl, path, 50)
-    options = {"method": PAPER, "checkpoint": path, "max_evals": 50, **OPEN}
-    assert qg.Optimizer(np.full(3, 7.0), **options).ask().tolist() == [[7, 7, 7]]
-    qg.Optimizer(np.full(3, 7.0), **options).tell([-1.0])
+    options = {"method": PAPER, "checkpoint": path, "max_evals": 51, **OPEN}
+    assert qg.Optimizer(np.full(3, 7.0), **options).ask()[1:].tolist() == [[7, 7, 7]]
+    qg.Optimizer(np.full(3, 7.0), **options).tell([5.0, -1.0])
     optimizer = qg.Optimizer(np.full(3, 7.0), **options)
     assert (optimizer.done, optimizer.result.fun) == (True, -1)

@@ -139,3 +139,10 @@ def test_a_fit_that_ends_in_mid_descent_has_no_standard_errors(host):
         converged = fit.fun < 1.01 * least
         assert fit.success == np.isfinite(fit.standard_errors).all() == converged == (budget > 40)
         assert ("not converged" in fit.message) != converged
+
+
+@pytest.mark.parametrize("budget", [300, 3000])
+def test_an_unbounded_linear_program(budget):
+    result = on_host(lambda x: qg.Constrained(-x.sum(), x[0] - x[1] - 1), X0, max_evals=budget)
+    assert not result.success
+    assert "infinity" in result.message

@@ -1,5 +1,6 @@
 """q-gradients as Optax transformations."""
 
+import contextlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -167,7 +168,14 @@ class _Reassembly:
     def __call__(
         self, loss: Callable[..., Any], chosen: list[Any], others: list[Any], extra: Any
     ) -> Any:
-        return value_and_aux(loss(self.parts.join(chosen, others), **extra), self.has_aux)[0]
+        def at(leaves: list[Any]) -> Any:
+            return value_and_aux(loss(self.parts.join(leaves, others), **extra), self.has_aux)[0]
+
+        # In half precision one parameter can seldom move the loss by a rounding.
+        if any(leaf.dtype.itemsize < 4 for leaf in chosen):
+            with contextlib.suppress(TypeError, ValueError):  # The model insists on its dtypes.
+                return at([leaf.astype(jnp.result_type("float32", leaf.dtype)) for leaf in chosen])
+        return at(chosen)
 
 
 def _replacing(
@@ -210,10 +218,10 @@ def _replacing(
         args, call = (others, _named_by(loss, extra)), _Reassembly(parts, bool(has_aux))
         layout = Layout.of(chosen, "params")
         program, data = trace(loss, layout, args, structure, call, like=chosen)
-        if program.value_eps > jnp.finfo(jnp.float32).eps:
+        if program.value_eps > max(float(jnp.finfo(jnp.float32).eps), 0.1 / layout.size):
             raise TypeError(
-                "The loss comes back in less than float32, in which one parameter can seldom move "
-                "it. Cast the parameters or the model's output to float32 before you reduce them."
+                "The loss comes back in less than float32, in which one parameter of so many can "
+                "seldom move it. Cast the model's output to float32 before you reduce it."
             )
         spread = sigma(state.probe_step) if callable(sigma) else sigma
         kept = parts.split(updates)[1] if others else []

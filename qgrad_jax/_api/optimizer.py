@@ -1,6 +1,8 @@
 """Ask and tell, for people who own the loop."""
 
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
@@ -115,9 +117,16 @@ class Optimizer:
         if exchange.restarted and not exchange.finished:
             warn_of_a_restart()
         if saved.asked is not None and not exchange.finished:
-            self._asked = exchange.asked()
-            if exchange.restarted or not np.array_equal(self._asked.runs, saved.asked.runs):
-                self._asked, self._orphaned = saved.asked, saved
+            own, expected = saved.asked.of_the_runs(), exchange.asked()
+            starts = saved.outcome.nfev[own.runs] == 0
+            if (
+                not exchange.restarted
+                and np.array_equal(expected.runs, own.runs)
+                and np.array_equal(expected.points[starts], own.points[starts])
+            ):
+                self._asked = expected.with_new_starts(saved.asked.new_starts())
+            else:
+                self._asked, self._orphaned = saved.asked, saved._replace(asked=own)
 
     @property
     def _search(self) -> Search:
@@ -126,7 +135,7 @@ class Optimizer:
     @property
     def done(self) -> bool:
         """Whether every run has stopped."""
-        return self._exchange.finished and self._new_starts is None
+        return self._exchange.finished
 
     @property
     @unguarded()
@@ -147,9 +156,12 @@ class Optimizer:
                 f"The search is over, so there is nothing to ask. {self.result.message} "
                 "Check `done` before `ask`."
             )
-        self._asked = self._asked or (None if self._new_starts else self._exchange.asked())
+        if self._asked is None:
+            self._asked = self._exchange.asked().with_new_starts(
+                self._new_starts, self._search.batch
+            )
         self._write(self._file)
-        return self._variables(self._waiting.points)
+        return self._variables(self._asked.points)
 
     @unguarded()
     def tell(self, values: Array | Constrained | Sequence[Scalar | Constrained]) -> None:
@@ -158,7 +170,9 @@ class Optimizer:
         With constraints of your own, give one `Constrained` whose fields have a row for each
         point, or a list with one for each. Those passed as `constraints` are evaluated here.
         """
-        points, source = self._waiting.points, "The values given to tell"
+        if (asked := self._asked) is None:
+            raise RuntimeError("There are no points waiting for values; call ask before each tell.")
+        points, source = asked.points, "The values given to tell"
         table = Table(self._search, len(points), settled=self._exchange.has_values)
         table.note_precision(values)
         if self._constraints or holds_constraints(values):
@@ -168,14 +182,14 @@ class Optimizer:
                 table.put(index, returned, False, more)
         else:
             table.put_values(slice(None), vector_of(values, len(points), source))
-        if self._asked is None:
-            exchange = self._exchange.offered(table.search, self._waiting, table.rows, {})
-            self._new_starts = None
-        elif self._orphaned is None:
-            exchange = self._exchange.after(table.rows, search=table.search)
+        rows = table.rows[asked.runs >= 0]
+        if self._orphaned is None:
+            exchange = self._exchange.after(rows, search=table.search)
         else:
-            saved = self._orphaned.in_form(table.search.form).after(table.rows)
-            exchange = Exchange(table.search, saved)
+            exchange = Exchange(table.search, self._orphaned.in_form(table.search.form).after(rows))
+        if new := asked.new_starts():
+            exchange = exchange.offered(table.search, new, table.rows[asked.runs < 0], {})
+            self._new_starts = None
         self._exchange, self._asked, self._orphaned = exchange, None, None
         try:
             self._write(self._file)
@@ -196,11 +210,9 @@ class Optimizer:
         """
         self._write(Checkpoint(path, self._search, ancestors=self._ancestors))
 
-    @property
-    def _waiting(self) -> Asked:
-        if (asked := self._asked or self._new_starts) is None:
-            raise RuntimeError("There are no points waiting for values; call ask before each tell.")
-        return asked
+    def __copy__(self) -> Self:
+        """The copy is a branch, so neither may replace what the other saves."""
+        return copy.deepcopy(self)
 
     def _variables(self, points: np.ndarray) -> Variables:
         layout = self._search.problem.layout
@@ -208,7 +220,7 @@ class Optimizer:
 
     def _write(self, file: Checkpoint | None) -> None:
         if file is not None:
-            saved = self._orphaned or self._exchange.snapshot()._replace(asked=self._asked)
+            saved = (self._orphaned or self._exchange.snapshot())._replace(asked=self._asked)
             file.write(saved._replace(starts=self._starts if self._new_starts else None))
 
     def _change_in_constraints(self, saved: Snapshot) -> str | None:

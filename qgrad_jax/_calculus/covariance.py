@@ -109,7 +109,7 @@ def _measured(fit: Fit, secants_at: Secants, known: Slopes) -> tuple[Slopes, Arr
     guess, widest = first_guess(x, fit.near, fit.eps), xp.maximum(abs(x), fit.near)
 
     def measure(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (slopes, errors), curvatures, spacing, open_, count = carry
+        (slopes, errors), curvatures, spacing, open_, count, flat = carry
         positions = positions_inside(x, spacing.distance, fit.lower, fit.upper, BEHIND)
         new, curved, bends = secants_at(positions, open_)
         told, lengths = open_ & xp.isfinite(new).all(axis=1), lengths_of(new[:, first:])
@@ -135,15 +135,19 @@ def _measured(fit: Fit, secants_at: Secants, known: Slopes) -> tuple[Slopes, Arr
         )
         weakest = xp.linalg.svd(_normalized(fit, slopes)[1], compute_uv=False)[-1]
         open_ = fit.estimated & later.is_open(0) & (errors > _AIM * weakest)
-        return Slopes(slopes, errors), curvatures, later, open_, count + 1
+        return Slopes(slopes, errors), curvatures, later, open_, count + 1, flat | unmoved
 
     def going(carry: tuple[Any, ...]) -> Array:
         return carry[3].any() & (carry[4] < MOST_ROUNDS)
 
     held = ~fit.estimated
     known = Slopes(xp.where(held[:, None], 0, known.slopes), xp.where(held, 0, known.errors))
-    start = known, 0 * x, Spacing.starting(guess, guess), fit.estimated, np.int32(0)
-    return while_loop(going, measure, start)[:3]
+    start = known, 0 * x, Spacing.starting(guess, guess), fit.estimated, np.int32(0), held
+    (slopes, errors), curvatures, spacing, _, _, flat = while_loop(going, measure, start)
+    # Flat nearby and all bend further off, as the place of a step is: its slope is 0.
+    step = flat & (errors >= 1) & (errors < np.inf)
+    known = Slopes(xp.where(step[:, None], 0, slopes), xp.where(step, 0, errors))
+    return known, xp.where(step, 0, curvatures), spacing
 
 
 def _normalized(fit: Fit, slopes: Array) -> tuple[Array, Array]:

@@ -69,11 +69,11 @@ def estimate(
         slopes, values = _along_axes(program, x, value, offsets, sampling, data, estimator)
         informed = jnp.isfinite(value) | jnp.isfinite(values).any()
     else:
-        # One length for all, since the noise of a long probe would drown a short one's slope.
+        # One length for all that resolve it: a long probe's noise would drown a short one's slope.
         floor = _floor(program, x, typical_size, lift, two_sided)
         floor = jnp.broadcast_to(floor.min() ** (2 / 3) * floor.max() ** (1 / 3), x.shape)
-        floor = jnp.maximum(_lowered(program, x, sigma, floor, data), _resolution(program, x))
-        spread = jnp.maximum(sigma, floor.max())
+        length = jnp.maximum(sigma, _lowered(program, x, sigma, floor, data).min())
+        spread = jnp.maximum(length, _resolution(program, x))
         slopes, values = _along_directions(
             program, x, spread, key, step, data, estimator.directions
         )

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from pathlib import Path
 from typing import Any
 
@@ -70,16 +70,16 @@ def prepare_folder(folder: Path) -> None:
         raise click.ClickException(f"Cannot write to the folder {folder}; choose another.")
 
 
-def prepare_json(path: Path) -> None:
-    """It replaces only JSON, and so never a checkpoint or the objective's file."""
+def prepare_json(path: Path, fields: Set[str]) -> None:
+    """It replaces only an earlier result, which has these `fields`."""
     prepare_folder(path.parent)
     if path.is_file() and path.stat().st_size:
-        try:
-            json.loads(path.read_bytes())
-        except ValueError:
-            raise click.ClickException(
-                f"--json would overwrite {path}, which is not JSON. Name another file."
-            ) from None
+        with contextlib.suppress(ValueError, TypeError):
+            if fields <= set(json.loads(path.read_bytes())):
+                return
+        raise click.ClickException(
+            f"--json would overwrite {path}, which is no result of this command. Name another file."
+        )
 
 
 @contextlib.contextmanager

@@ -116,7 +116,7 @@ def minimize_command(
     if plot is not None:
         _prepare_plot(plot)
     if json_path is not None:
-        environment.prepare_json(json_path)
+        environment.prepare_json(json_path, {"x", "fun", "nfev", "runs"})
     files = [path.resolve() for path in (json_path, plot, options["checkpoint"]) if path]
     if len(set(files)) < len(files):
         raise click.ClickException("--json, --plot and --checkpoint each need a file of their own.")

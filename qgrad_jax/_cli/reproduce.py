@@ -66,7 +66,7 @@ def reproduce_command(
     environment.use_hardware(device, float32)
     compilation_cache.configure(cache)
     if json_path is not None:
-        environment.prepare_json(json_path)
+        environment.prepare_json(json_path, {"max_evals", "seed", "functions"})
     if folder is not None:
         environment.prepare_plots(folder)
     with tqdm(total=len(names) * len(METHODS), unit="batch", disable=None) as bar:

@@ -47,7 +47,20 @@ class Asked(NamedTuple):
     """The points for which an `Optimizer` is waiting, and the run of each."""
 
     runs: np.ndarray
+    """For a new start of a run that has begun, `~run`."""
     points: np.ndarray
+
+    def of_the_runs(self) -> "Asked":
+        return Asked(*(field[self.runs >= 0] for field in self))
+
+    def new_starts(self) -> "Asked | None":
+        new = self.runs < 0
+        return Asked(~self.runs[new], self.points[new]) if new.any() else None
+
+    def with_new_starts(self, new: "Asked | None", room: int | None = None) -> "Asked":
+        if new is None or len(self.runs) + len(new.runs) > (room or np.inf):
+            return self
+        return Asked(np.append(self.runs, ~new.runs), np.vstack([self.points, new.points]))
 
 
 class Snapshot(NamedTuple):

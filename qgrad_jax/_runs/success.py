@@ -39,7 +39,7 @@ MESSAGES = {
     Shortfall.UNSTARTED: "Some runs never evaluated their starts: see runs.nfev.",
     Shortfall.TOO_FEW: "Too few evaluations gave a value for this to count as a search.",
     Shortfall.TARGET: "The target was not reached.",
-    Shortfall.TOL: "The search had not converged to tol.",
+    Shortfall.TOL: "The search had not converged to tol; that may take 1,000n evaluations.",
     Shortfall.NO_MINIMUM: "The fit has not converged; raise max_evals, or go on from this x.",
     Shortfall.UNCHECKED: "This is the saved result, which could not be checked in time.",
 }
@@ -90,5 +90,8 @@ def _ran_off(search: Search, outcome: Outcome) -> Any:
         far &= xp.isinf(xp.where(x > 0, region.upper[None], region.lower[None]))
     largest = float(np.finfo(problem.layout.dtype).max)
     growing = outcome.grown_at > (1 - _LATELY) * outcome.nfev
-    runaway = (far & (growing[:, None] | (abs(x) > largest**0.5))).any(axis=1)
+    huge = abs(x) > largest**0.45  # Its square is about to overflow.
+    if search.form.constraints:  # The constraints' own numbers are lost in rounding.
+        huge |= abs(x) * region.eps > xp.maximum(region.width, 1)[None]
+    runaway = (far & (growing[:, None] | huge)).any(axis=1)
     return runaway | (outcome.best_fun < -largest / _FAR)

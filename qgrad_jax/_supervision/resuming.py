@@ -18,8 +18,8 @@ from qgrad_jax._runs.witnesses import spread_about
 _ROUNDINGS = 16
 # Noise may be rare, so a cheap objective is repeated more often.
 _FEWEST_VALUES, _MOST_VALUES, _PATIENCE_SECONDS = 5, 100, 0.25
-_PLAIN_NOISE, _GREATEST_NOISE = 2, 50
-"""In ranges of the repeats."""
+_PLAIN_NOISE, _GREATEST_NOISE, _GREATEST_LUCK = 2, 250, 1e4
+"""In ranges of the repeats. The second is divided by their number."""
 _DETOUR, _LINE, _LUCK_PER_ROUGHNESS = np.array([0.1]), 20, 40
 """A line has this many steps of sqrt(eps), which near a minimum change the value by a rounding."""
 
@@ -74,8 +74,9 @@ def change_in_objective(
 
     # Under noise the best value was a lucky one, and any single other may have been an outlier.
     noisy = np.fmax.reduce(seen) > np.fmin.reduce(seen)
-    gaps = beyond(_GREATEST_NOISE) & ~(noisy & lucky[:, None])
+    gaps = beyond(_GREATEST_NOISE / len(seen)) & ~(noisy & lucky[:, None])
     gaps &= gaps.sum(axis=0) > noisy.any(axis=0)
+    gaps |= beyond(_GREATEST_LUCK) & lucky[:, None]
     if not gaps.any():
         return None
     at = row, column = np.unravel_index(np.where(gaps, abs(seen[0] - old), -1).argmax(), gaps.shape)

@@ -107,8 +107,7 @@ class GaussNewton(Phase):
         )
         state = rescaled(self, state, region)
         state = cond(state.probing | done, lambda: state, lambda: _aimed(state, region))
-        unfinished = state.progress.is_too_long(state.x) & (state.evaluation[0] < record)
-        return state, Report(state.x, done, polish=unfinished)
+        return state, Report(state.x, done, polish=np.False_)
 
 
 def _guess(x: Array, region: Region) -> Array:

@@ -11,9 +11,7 @@ from qgrad_jax._api.tuning import TunedQGradient, TuningTable, tune
 from qgrad_jax._arrays.constrained import Constrained
 from qgrad_jax._calculus.jacobian import q_jacobian
 from qgrad_jax._calculus.transforms import explain, q_derivative, q_grad, value_and_q_grad
-from qgrad_jax._methods.auto import Auto
-from qgrad_jax._methods.qbfgs import QBFGS
-from qgrad_jax._methods.qcg import QCG
+from qgrad_jax._methods.portfolio.methods import QBFGS, QCG, Auto
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._probing.structure.planning import Plan
 from qgrad_jax._runs.history import History

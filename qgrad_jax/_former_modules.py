@@ -10,6 +10,9 @@ _MOVED = {
     "_front.optax_transforms": "_api.optax_transforms",
     "_front.stepping": "_api.stepping",
     "_front.tuning": "_api.tuning",
+    "_methods.auto": "_methods.portfolio.methods",
+    "_methods.qbfgs": "_methods.portfolio.methods",
+    "_methods.qcg": "_methods.portfolio.methods",
 }
 
 for former, present in _MOVED.items():

@@ -92,7 +92,8 @@ def path(
     Where an inequality is violated the picture is hatched, and an equality is a red line.
 
     Args:
-        fun: The objective or the residuals, JAX or not.
+        fun: The objective or the residuals. If `result.x` is a JAX array, as after a compiled
+            search, it must be a JAX function.
         result: From `minimize(..., history=True)`, with `x` a vector of length 2.
         args: Further arguments of `fun`.
         ax: Matplotlib axes to add to.
@@ -134,9 +135,9 @@ def _over(
         return (joined(parts, given.at(x, xp), xp) if given else parts)[:3]
 
     points = grid.reshape(-1, 2)
-    try:
+    if isinstance(result.x, jax.Array):
         columns: Any = jax.vmap(lambda x: at(x, jnp))(points)
-    except (TypeError, ValueError, AttributeError):  # Not a JAX function.
+    else:
         columns = zip(*(at(x, np) for x in points), strict=True)
     arrays = [np.array(column, float) for column in columns]
     return [np.ma.masked_invalid(a.reshape(*grid.shape[:2], *a.shape[1:])) for a in arrays]

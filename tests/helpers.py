@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 import textwrap
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -30,6 +31,17 @@ def bowl(x):
 
 def rippled(x):
     return float(bowl(x) + np.sin(7 * x).sum())
+
+
+@cache
+def instance(n):
+    random = np.random.default_rng(n)
+    return random.uniform(-2, 2, n), np.linalg.qr(random.normal(size=(n, n)))[0]
+
+
+def rotated(x):
+    optimum, rotation = instance(x.shape[-1])
+    return (x - optimum) @ rotation
 
 
 def python(code, *arguments, **options):

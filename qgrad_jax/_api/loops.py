@@ -17,8 +17,8 @@ from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._arrays.types import FilePath, Objective
 from qgrad_jax._compiled_loop import fit as compiled_fit
-from qgrad_jax._compiled_loop.batch import Batch, compiled_limits, placement_for
 from qgrad_jax._compiled_loop.engine import CompiledEngine
+from qgrad_jax._compiled_loop.ensemble import Ensemble, compiled_limits, placement_for
 from qgrad_jax._compiled_loop.whole import run_whole
 from qgrad_jax._host_loop import fit as host_fit
 from qgrad_jax._host_loop.engine import EveryIteration, HostEngine
@@ -130,7 +130,7 @@ def _searched(
     )
     file, search, saved = resumed_from(oversight.checkpoint, search, objective.args)
     debug_nans = bool(oversight.guards.debug_nans) and not traced
-    batch = Batch(
+    ensemble = Ensemble(
         program,
         data,
         search,
@@ -140,11 +140,11 @@ def _searched(
         traced=traced,
     )
     if traced:
-        outcome = run_whole(batch, limits)
+        outcome = run_whole(ensemble, limits)
         result = result_of(search, limits.max_evals, outcome, Status.RUNNING)
-        return batch.with_aux(result, outcome)
+        return ensemble.with_aux(result, outcome)
     on_nan = partial(_raise_at_nan, objective.called, objective.args, search.problem.layout)
-    engine = CompiledEngine(batch, limits, saved, on_nan if debug_nans else None)
+    engine = CompiledEngine(ensemble, limits, saved, on_nan if debug_nans else None)
     return oversight.run(engine, search, limits, file, saved)
 
 

@@ -1,7 +1,6 @@
 """`minimize`: checks the arguments, and chooses the loop that suits the objective."""
 
 import inspect
-import re
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -24,7 +23,7 @@ from qgrad_jax._arrays.types import (
     StartSampler,
     Variables,
 )
-from qgrad_jax._methods.auto import Auto
+from qgrad_jax._methods.portfolio.methods import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
@@ -35,9 +34,6 @@ from qgrad_jax._runs.result import Result
 _ONE_VARIABLE = (
     "x is a single number, since there is no start and both bounds are numbers. If you meant n "
     "variables, pass x0, or a bound for each: lower=np.full(n, ...)."
-)
-_WANTED_A_VECTOR = re.compile(
-    r"ind(ex|ices)|iterable|0-d|len\(|subscript|operand|dimension|ndim|shape"
 )
 
 
@@ -99,7 +95,8 @@ def minimize(
             arrive as floats with whole values, and their starts are rounded.
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them. A
             matrix acts on the flattened `x`. A function gets one point, like `x0`, and no `args`;
-            without `host` it must be a JAX function. `fun` also sees infeasible points.
+            without `host` it must be a JAX function. It runs in this process, not on the workers.
+            `fun` also sees infeasible points.
         constraint_tol: The largest violation that counts as feasible; it may be 0. By default it
             is 1e-6 (1e-4 in float32), but less for a constraint in small units, and more for an
             equality that rounding keeps from being met, as the message then says.
@@ -184,8 +181,7 @@ def minimize(
                 )
             return loops.compiled(search, objective, oversight, hardware)
         except (IndexError, TypeError, ValueError) as error:
-            one_variable = x0 is init is starts is None and is_scalar(lower) and is_scalar(upper)
-            if one_variable and _WANTED_A_VECTOR.search(str(error)):
+            if x0 is init is starts is None and is_scalar(lower) and is_scalar(upper):
                 error.add_note(_ONE_VARIABLE)
             raise
 

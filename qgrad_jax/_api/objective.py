@@ -1,9 +1,6 @@
 """The user's function together with its constraints, in the form that each loop calls."""
 
-import pickle
-import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -15,7 +12,7 @@ from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.parts import Parts, parts_of
 from qgrad_jax._arrays.returns import value_and_aux
 from qgrad_jax._arrays.types import Objective, Variables
-from qgrad_jax._host_loop.evaluations import AndConstraints, HostObjective
+from qgrad_jax._host_loop.evaluations import HostObjective
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._probing.tracing import NOT_TRACEABLE, trace
 from qgrad_jax._problem.constraints import Constraints, joined
@@ -101,24 +98,11 @@ class UserObjective:
         return self._whole(x, *args)
 
     def on_host(self, vectorized: bool, executor: Any, guards: Guards) -> HostObjective:
-        fun, here = self.fun if executor else guards.around(self.fun), self.constraints
-        if here and executor and _can_travel(here, executor):
-            fun, here = AndConstraints(fun, here, vectorized), Constraints()
-        return HostObjective(fun, self.args, vectorized, self.has_aux, self.fitting, here)
+        fun = self.fun if executor else guards.around(self.fun)
+        return HostObjective(
+            fun, self.args, vectorized, self.has_aux, self.fitting, self.constraints
+        )
 
     @property
     def _whole(self) -> Objective:
         return _Constraining(self.fun, self.constraints) if self.constraints else self.fun
-
-
-def _can_travel(constraints: Constraints, executor: Any) -> bool:
-    """Linear constraints are not worth sending, and some functions cannot be pickled."""
-    if all(each.fun is None for each in constraints.ranges):
-        return False
-    plain = isinstance(executor, ProcessPoolExecutor)
-    try:
-        if not isinstance(executor, ThreadPoolExecutor):
-            (pickle if plain else sys.modules.get("cloudpickle", pickle)).dumps(constraints)
-    except Exception:
-        return False
-    return True

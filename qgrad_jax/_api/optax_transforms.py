@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.checks import (
     count,
     is_array,
@@ -188,12 +188,12 @@ def _replacing(
     structure: str,
     has_aux: bool,
 ) -> optax.GradientTransformationExtraArgs:
-    raw_key = draws.key_data(key)
+    raw_key = rng.key_data(key)
 
     @transfers_allowed()
     def init(params: Any) -> ProbeState:
         _refuse_masked_nodes(params)
-        first_run = jnp.asarray(draws.fold_in(raw_key, 0))
+        first_run = jnp.asarray(rng.fold_in(raw_key, 0))
         return ProbeState(first_run, jnp.zeros((), jnp.int32), jnp.ones((), jnp.float32))
 
     @transfers_allowed()

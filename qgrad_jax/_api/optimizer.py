@@ -22,7 +22,7 @@ from qgrad_jax._arrays.types import (
 )
 from qgrad_jax._host_loop.exchange import VALUE_EPS, Exchange
 from qgrad_jax._host_loop.table import Table, by_point, holds_constraints
-from qgrad_jax._methods.auto import Auto
+from qgrad_jax._methods.portfolio.methods import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem

@@ -1,19 +1,19 @@
 """The pure core, for people who write their own loop."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.checks import as_args
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Args, Key, Objective, PerVariable, Variables
 from qgrad_jax._compiled_loop.iteration import iterate
-from qgrad_jax._methods.auto import Auto
+from qgrad_jax._methods.portfolio.methods import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._probing.tracing import trace
@@ -97,7 +97,7 @@ def init(
     search = Search.of(problem, Auto() if method is None else method)
     program, data = trace(fun, problem.layout, as_args(args), steady=True)
     cheap = search.traits.along_axes and program.has_cheap_probes(data)
-    setup = runs.setup_for(search, program.value_eps, cheap_probes=cheap)
+    setup = runs.setup_for(replace(search, cheap_probes=cheap), program.value_eps)
     inputs = search.method, problem.starts[0], problem.box, problem.key, data
     run = program.run(("init", setup), partial(_init, setup=setup), *inputs)
     return State(run, problem.layout)
@@ -136,13 +136,13 @@ def _init(
     *,
     setup: Setup,
 ) -> Run:
-    x, seed = x.astype(program.dtype), runs.seeds(setup, draws.fold_in(key, 0), program.dtype)
+    x, seed = x.astype(program.dtype), runs.seeds(setup, rng.fold_in(key, 0), program.dtype)
     unlimited = jnp.asarray(jnp.iinfo(jnp.int32).max, int)
     return runs.start(setup, method, x, program.evaluation(x, data), box, seed, unlimited)
 
 
 def _step(program: Program, method: Method, run: Run, data: Data) -> tuple[Run, StepInfo]:
     method = jax.tree.map(lambda leaf: jnp.asarray(leaf, program.dtype), method)
-    noise = draws.noise(run.key, run.outcome.nit, run.setup.traits.draws, program.dtype)
-    moved, _, lowest = iterate(program, run._replace(method=method), noise, data)
+    draws = rng.draws(run.key, run.outcome.nit, run.setup.traits.draw_count, program.dtype)
+    moved, _, lowest = iterate(program, run._replace(method=method), draws, data)
     return moved, StepInfo(lowest, moved.outcome.nfev - run.outcome.nfev)

@@ -7,7 +7,7 @@ import numpy as np
 from tqdm import tqdm
 
 from qgrad_jax._api.keywords import with_keyword_advice
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.checks import as_args, count, leaves_of
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
@@ -20,8 +20,8 @@ from qgrad_jax._arrays.types import (
     StartSampler,
     Variables,
 )
-from qgrad_jax._compiled_loop.batch import Batch, compiled_limits, placement_for
 from qgrad_jax._compiled_loop.engine import CompiledEngine
+from qgrad_jax._compiled_loop.ensemble import Ensemble, compiled_limits, placement_for
 from qgrad_jax._methods.protocol import as_pytree
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._probing.tracing import trace
@@ -119,7 +119,7 @@ def tune(
         count("candidates", candidates),
         count("rounds", rounds),
     )
-    raw_key = np.asarray(draws.key_data(key))
+    raw_key = np.asarray(rng.key_data(key))
     generator = np.random.default_rng(raw_key.tolist())
 
     def search_for(stage: int) -> Search:
@@ -129,7 +129,7 @@ def tune(
             lower=lower,
             upper=upper,
             scale=scale,
-            key=draws.fold_in(raw_key, stage),
+            key=rng.fold_in(raw_key, stage),
             runs=candidates * runs,
         )
         stand_in = QGradient(1.0, 1.0, 0.5, two_sided)
@@ -154,8 +154,8 @@ def tune(
         )
         trials = []
         for stage in stages:
-            batch = Batch(program, data, replace(search_for(stage), method=method), placement)
-            engine = CompiledEngine(batch, capped, None)
+            ensemble = Ensemble(program, data, replace(search_for(stage), method=method), placement)
+            engine = CompiledEngine(ensemble, capped, None)
             while not engine.finished:
                 engine.advance(np.inf, watched=False)
             outcome = engine.outcome()

@@ -42,14 +42,15 @@ class Table(NamedTuple):
 def flushed(state: T) -> T:
     """With the last write to each table made. To make it again does no harm.
 
-    It follows an iteration of one run, so neither `_init` nor a team's member may write.
+    It follows each iteration, and the opening of a team.
     """
 
     def flush(node: Any) -> Any:
-        if not _is_table(node):
+        if not _is_table(node) or isinstance(node.rows, np.ndarray):
             return node
-        rows = node.rows.at[node.places].set(node.latest, unique_indices=True)
-        return node._replace(rows=rows)
+        if node.places.ndim > 1:  # Those of a team's members.
+            return jax.vmap(flush)(node)
+        return node._replace(rows=node.rows.at[node.places].set(node.latest, unique_indices=True))
 
     return state if on_cpu() else jax.tree.map(flush, state, is_leaf=_is_table)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.sharding import explicit_sharding, on_the_mesh, sharded_like
 from qgrad_jax._arrays.types import Array
@@ -64,8 +64,8 @@ def estimate(
         floor = _floor(program, x, typical_size, lift, two_sided)
         if typical_size is not None:
             floor = _lowered(program, x, sigma, floor, data)
-        offsets = at_least(sigma * draws.normals(key, step, len(x)).astype(x.dtype), floor)
-        sampling = draws.fold_in(draws.fold_in(key, step), draws.FOR_THE_METHOD)
+        offsets = at_least(sigma * rng.normals(key, step, len(x)).astype(x.dtype), floor)
+        sampling = rng.fold_in(rng.fold_in(key, step), rng.FOR_THE_METHOD)
         slopes, values = _along_axes(program, x, value, offsets, sampling, data, estimator)
         informed = jnp.isfinite(value) | jnp.isfinite(values).any()
     else:
@@ -139,7 +139,7 @@ def _along_axes(
     if estimator.coordinates is None or estimator.coordinates >= len(x):
         values = program.probe(x, positions, data)
         return finite_slopes(x, value, positions, values), values
-    chosen, weights = _one_from_each_stratum(draws.typed_key(key), len(x), estimator.coordinates)
+    chosen, weights = _one_from_each_stratum(rng.typed_key(key), len(x), estimator.coordinates)
     sharding = explicit_sharding(chosen)
     centers, positions = (
         jnp.asarray(whole).at[..., chosen].get(out_sharding=sharding) for whole in (x, positions)
@@ -159,7 +159,7 @@ def _along_directions(
     count: int,
 ) -> tuple[Array, jax.Array]:
     """The slopes, and the values at the probes. A direction with a failure is left out."""
-    normal = draws.normals(key, step, Directions.draws_for(len(x), count))
+    normal = rng.normals(key, step, Directions.draws_for(len(x), count))
     directions = Directions.of(normal.astype(x.dtype), len(x), count)
 
     def at_probe(slot: jax.Array) -> jax.Array:

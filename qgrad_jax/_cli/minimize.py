@@ -14,10 +14,8 @@ from qgrad_jax import plots
 from qgrad_jax._api.figures import as_text, pyplot
 from qgrad_jax._api.minimize import minimize
 from qgrad_jax._cli import compilation_cache, environment, objective
-from qgrad_jax._methods.auto import Auto
+from qgrad_jax._methods.portfolio.methods import QBFGS, QCG, Auto
 from qgrad_jax._methods.protocol import Method
-from qgrad_jax._methods.qbfgs import QBFGS
-from qgrad_jax._methods.qcg import QCG
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._runs.result import Result
 from qgrad_jax._runs.status import Status
@@ -73,7 +71,7 @@ def _vector(name: str, description: str) -> Any:
     "--host/--jax",
     default=None,
     help="Call the function from Python, or compile it. By default it is compiled if its file "
-    "imports JAX and JAX can trace it.",
+    "imports JAX.",
 )
 @click.option(
     "--checkpoint", type=click.Path(path_type=Path), help="Save here, and resume from here."
@@ -125,10 +123,9 @@ def minimize_command(
         fun = objective.load(function)
     try:
         options = _with_method(_with_vectors(options))
-        x = options["lower" if options["x0"] is None else "x0"]
         history = plot is not None or options["checkpoint"] is not None  # For a later --plot.
         with printing():
-            host = not objective.is_jax(fun, x) if host is None else host
+            host = not objective.is_jax(function) if host is None else host
             result = minimize(objective.marked(fun), host=host, history=history, **options)
     except (Exception, SystemExit) as error:
         own = objective.own_traceback(error)

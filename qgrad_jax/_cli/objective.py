@@ -1,7 +1,7 @@
 """Finds the objective that the command line names."""
 
 import importlib.util
-import inspect
+import re
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -12,9 +12,6 @@ from typing import Any
 import click
 
 from qgrad_jax import functions
-from qgrad_jax._api.objective import UserObjective
-from qgrad_jax._arrays.layout import Layout
-from qgrad_jax._problem.constraints import Constraints
 
 
 class ObjectiveError(Exception):
@@ -45,21 +42,10 @@ def load(name: str) -> Callable[..., Any]:
     return fun
 
 
-def is_jax(fun: Callable[..., Any], x: Any) -> bool:
-    """Whether it is written for JAX and can be compiled.
-
-    If the function is simply broken, it will raise again when it is called on the host.
-    """
-    names = getattr(inspect.unwrap(fun), "__globals__", {}).values()
-    modules = [value.__name__ for value in names if inspect.ismodule(value)]
-    if not any(name.partition(".")[0] == "jax" for name in modules):
-        return False
-    objective = UserObjective(fun, (), has_aux=False, fitting=False, constraints=Constraints())
-    try:
-        objective.traced(Layout.of(x))
-    except (Exception, SystemExit):
-        return False
-    return True
+def is_jax(name: str) -> bool:
+    """Whether it is built in, or its file imports JAX."""
+    file = name.rpartition(":")[0]
+    return not file or bool(re.search(rb"(?m)^(import|from) jax\b", Path(file).read_bytes()))
 
 
 def marked(fun: Callable[..., Any]) -> Callable[..., Any]:

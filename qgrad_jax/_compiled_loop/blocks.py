@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.devices import on_cpu
-from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._compiled_loop.iteration import iterate
 from qgrad_jax._compiled_loop.lanes import Lanes
 from qgrad_jax._probing.program import Data, Program
@@ -54,28 +54,28 @@ class Blocks(NamedTuple):
 
         return jax.lax.fori_loop(0, -(-enlisted.sum() // width), turn, pool)
 
-    def _run(self, batch: Run, end: jax.Array) -> Run:
+    def _run(self, stack: Run, end: jax.Array) -> Run:
         program, lanes, limits, data, length, fixed = self
         # For a method of many phases, a block of draws would be as large as its state.
-        ahead = on_cpu() or not batch.setup.traits.branches
-        block = lanes.moved(block_of_noise(batch, length), 1) if ahead else None
+        ahead = on_cpu() or not stack.setup.traits.branches
+        block = lanes.moved(block_of_draws(stack, length), 1) if ahead else None
 
-        def step_if_due(due: jax.Array, run: Run, noise: Noise) -> tuple[Run, jax.Array]:
-            run, complete, _ = iterate(program, run, noise, data, limits.max_evals, due)
+        def step_if_due(due: jax.Array, run: Run, draws: Draws) -> tuple[Run, jax.Array]:
+            run, complete, _ = iterate(program, run, draws, data, limits.max_evals, due)
             return with_status(run, limits), complete
 
         def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            index, due, batch, history = carry
-            noise = row_of(block, index, batch) if block else _next_noise(batch)
-            batch, complete = lanes.map(step_if_due, due, batch, noise)
+            index, due, stack, history = carry
+            draws = row_of(block, index, stack) if block else _next_draws(stack)
+            stack, complete = lanes.map(step_if_due, due, stack, draws)
             if history is not None:
-                whole = runs.with_history(lanes.moved_back(batch), history)
+                whole = runs.with_history(lanes.moved_back(stack), history)
                 history = jax.vmap(runs.noted)(whole, complete).outcome.history
-            return index + 1, complete & is_due(batch, end), batch, history
+            return index + 1, complete & is_due(stack, end), stack, history
 
         # The history stays out of the lanes, where XLA would copy all of it to write one sample.
-        bare = lanes.moved(runs.with_history(batch, None), 0)
-        carry = jnp.uint32(0), is_due(batch, end), bare, batch.outcome.history
+        bare = lanes.moved(runs.with_history(stack, None), 0)
+        carry = jnp.uint32(0), is_due(stack, end), bare, stack.outcome.history
         with jax.named_scope("block"):  # For profiles, and readers of the HLO.
             if fixed:
                 carry = jax.lax.fori_loop(0, length, lambda _, carry: step(carry), carry)
@@ -100,7 +100,7 @@ def is_due(run: Run, until: Any) -> jax.Array:
 
 
 def block_length(run: Run) -> int:
-    size = max(run.setup.layout.size, run.setup.traits.draws // _MOST_DRAWS_PER_VARIABLE)
+    size = max(run.setup.layout.size, run.setup.traits.draw_count // _MOST_DRAWS_PER_VARIABLE)
     return max(1, min(_MAX_BLOCK, _DRAWS_PER_BLOCK // size))
 
 
@@ -114,19 +114,19 @@ def fixed_length(program: Program, lanes: Lanes, pool: Run) -> int:
     return length if length > 1 else 0
 
 
-def block_of_noise(run: Run, length: int) -> Noise:
-    """A row for each iteration, of one run or of a batch. Float32 holds the draws exactly."""
+def block_of_draws(run: Run, length: int) -> Draws:
+    """A row for each iteration, of one run or of a stack. Float32 holds the draws exactly."""
     nit = run.outcome.nit
     iterations = nit[None] + jax.lax.broadcasted_iota(nit.dtype, (length, *nit.shape), 0)
-    return draws.noise(run.key, iterations, run.setup.traits.draws, np.float32)
+    return rng.draws(run.key, iterations, run.setup.traits.draw_count, np.float32)
 
 
-def _next_noise(batch: Run) -> Noise:
+def _next_draws(stack: Run) -> Draws:
     """The barrier keeps XLA from repeating the cipher in every kernel that reads a draw."""
-    levels = draws.levels(batch.key, batch.outcome.nit, batch.setup.traits.draws)
-    return draws.as_noise(jax.lax.optimization_barrier(levels), batch.outcome.best_x.dtype)
+    levels = rng.levels(stack.key, stack.outcome.nit, stack.setup.traits.draw_count)
+    return rng.as_draws(jax.lax.optimization_barrier(levels), stack.outcome.best_x.dtype)
 
 
-def row_of(noise: Noise, index: jax.Array, run: Run) -> Noise:
+def row_of(draws: Draws, index: jax.Array, run: Run) -> Draws:
     row = partial(jax.lax.dynamic_index_in_dim, index=index.astype(jnp.uint32), keepdims=False)
-    return Noise(*(row(form).astype(run.outcome.best_x.dtype) for form in noise))
+    return Draws(*(row(form).astype(run.outcome.best_x.dtype) for form in draws))

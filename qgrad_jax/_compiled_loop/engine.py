@@ -1,4 +1,4 @@
-"""Runs a batch in segments, and returns to Python between them."""
+"""Runs an ensemble in segments, and returns to Python between them."""
 
 import math
 import time
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from qgrad_jax._arrays.devices import on_cpu
-from qgrad_jax._compiled_loop.batch import Batch
+from qgrad_jax._compiled_loop.ensemble import Ensemble
 from qgrad_jax._compiled_loop.functions import fits_numpy, with_spare_places
 from qgrad_jax._compiled_loop.pacing import Pace, next_stride
 from qgrad_jax._probing.program import Program
@@ -39,23 +39,23 @@ class CompiledEngine:
 
     def __init__(
         self,
-        batch: Batch,
+        ensemble: Ensemble,
         limits: Limits,
         saved: Snapshot | None,
         on_nan: Callable[[np.ndarray], None] | None = None,
     ) -> None:
-        """`on_nan` gets a point where the objective was NaN, if the batch looks out for those."""
+        """`on_nan` gets a point where the objective was NaN, if the runs look out for those."""
         if saved is not None and saved.told:  # The host saves part of the way through an iteration.
             saved = saved._replace(state={}, told=(), asked=None)
-        self.placement, self.value_eps = batch.functions.placement, batch.program.value_eps
-        self._batch, self._saved, self._on_nan = batch, saved, on_nan
+        self.placement, self.value_eps = ensemble.functions.placement, ensemble.program.value_eps
+        self._ensemble, self._saved, self._on_nan = ensemble, saved, on_nan
         self._limits = self.placement.for_one_call(limits)
-        self._data = self.placement.put(batch.data)
+        self._data = self.placement.put(ensemble.data)
         self._given, self._budget = limits, limits.max_evals
-        self._outcome, self._witnesses = _unstarted(batch, saved), saved and saved.witnesses
+        self._outcome, self._witnesses = _unstarted(ensemble, saved), saved and saved.witnesses
         self._stride, self._pace = 0, Pace()
-        if batch.program.takes_steady_time:
-            self._pace = batch.program.compiled(("pace", batch.functions.kind), Pace)
+        if ensemble.program.takes_steady_time:
+            self._pace = ensemble.program.compiled(("pace", ensemble.functions.kind), Pace)
         # One tuple, so that Ctrl-C cannot come between a group's number and its runs.
         self._current: tuple[int, Run | None] = (-1, None)
         self._clock: int | None = None
@@ -63,7 +63,7 @@ class CompiledEngine:
 
     @property
     def finished(self) -> bool:
-        return self._clock is None and self._current[0] == self._batch.functions.sizes.groups - 1
+        return self._clock is None and self._current[0] == self._ensemble.functions.sizes.groups - 1
 
     def advance(self, deadline: float, watched: bool) -> None:
         if self._clock is None:
@@ -76,7 +76,7 @@ class CompiledEngine:
             self._stride = 1 if hurried else self._pace.first_stride
         until = counter.type(min(self._clock + self._stride, np.iinfo(counter).max))
         began = time.monotonic()
-        pool = self._batch.functions.advance(pool, self._limits, until, self._data)
+        pool = self._ensemble.functions.advance(pool, self._limits, until, self._data)
         self._current = group, pool
         status, nit = self.placement.fetch((pool.outcome.status, pool.outcome.nit))
         if self._on_nan is not None:
@@ -86,7 +86,7 @@ class CompiledEngine:
         now = time.monotonic()
         running = status == Status.RUNNING
         seconds = max(now - began, 1e-6)
-        if 2 * running.sum() > self._batch.functions.group_size:  # Stragglers go quicker.
+        if 2 * running.sum() > self._ensemble.functions.group_size:  # Stragglers go quicker.
             self._pace.note(self._stride, seconds)
         self._clock = int(nit[running].min()) if running.any() else None
         stride = next_stride(self._stride, seconds, deadline - now, watched)
@@ -96,17 +96,19 @@ class CompiledEngine:
         """Nothing goes on between two calls of `advance`."""
 
     def evaluations_at(self, points: np.ndarray, deadline: float) -> np.ndarray:
-        batch = self._batch
-        return np.asarray(batch.program.run("values", Program.evaluations, points, batch.data))
+        ensemble = self._ensemble
+        return np.asarray(
+            ensemble.program.run("values", Program.evaluations, points, ensemble.data)
+        )
 
     def offer(self, starts: Asked, deadline: float) -> bool:
         assert self._saved is not None
         self._saved = self._saved.offered(starts, self.evaluations_at(starts.points, deadline))
-        self._outcome = _unstarted(self._batch, self._saved)
+        self._outcome = _unstarted(self._ensemble, self._saved)
         return True
 
     def with_aux(self, result: Result, outcome: Outcome) -> Result:
-        return self._batch.with_aux(result, outcome)
+        return self._ensemble.with_aux(result, outcome)
 
     def outcome(self) -> Outcome:
         self._collect()
@@ -114,14 +116,14 @@ class CompiledEngine:
 
     def snapshot(self) -> Snapshot:
         (group, pool), saved = self._current, self._saved
-        first_run = group * self._batch.functions.group_size
+        first_run = group * self._ensemble.functions.group_size
         if saved is not None and self._clock is None and first_run < saved.first_run:
             return saved._replace(outcome=self.outcome())  # Its inner state is yet to be taken up.
         state = {}
         if pool is not None:
-            used, fetched = self._batch.places(group)[1], self.placement.fetch(_bare(pool))
+            used, fetched = self._ensemble.places(group)[1], self.placement.fetch(_bare(pool))
             state = {name: leaf[used] for name, leaf in saved_state(fetched).items()}
-        search = self._batch.search
+        search = self._ensemble.search
         if self._witnesses is None:  # The loop keeps none of its own points.
             x, region = search.problem.starts[0], search.problem.region()
             points = np.asarray(search.problem.layout.round(spread_about(x, region, _WITNESSES)))
@@ -134,23 +136,26 @@ class CompiledEngine:
     def _collect(self) -> None:
         group, pool = self._current
         if pool is not None:
-            (indices, used), fetched = self._batch.places(group), self.placement.fetch(pool.outcome)
+            (indices, used), fetched = (
+                self._ensemble.places(group),
+                self.placement.fetch(pool.outcome),
+            )
             for whole, part in zip(*map(jax.tree.leaves, (self._outcome, fetched)), strict=True):
                 whole[indices[used]] = part[used]
 
     def _open(self, group: int) -> tuple[int, Run]:
-        batch, saved, put, fetch = (
-            self._batch,
+        ensemble, saved, put, fetch = (
+            self._ensemble,
             self._saved,
             self.placement.for_one_call,
             self.placement.fetch,
         )
         functions, problem, (indices, used) = (
-            batch.functions,
-            batch.search.problem,
-            batch.places(group),
+            ensemble.functions,
+            ensemble.search.problem,
+            ensemble.places(group),
         )
-        method, points = jax.tree.map(lambda a: a[indices], (batch.method, self._outcome.best_x))
+        method, points = jax.tree.map(lambda a: a[indices], (ensemble.method, self._outcome.best_x))
         if resumed := saved is not None and saved.outcome.nfev[indices].all():
             evaluations = best_evaluations(self._outcome)[indices]
         else:
@@ -158,7 +163,7 @@ class CompiledEngine:
             evaluations = fetch(functions.evaluate(put(points, by_run=True), box, self._data))
         by_place = method, points, evaluations, indices, used
         shared = problem.box, problem.key, self._budget
-        in_turn = batch.search.traits.branches and on_cpu()
+        in_turn = ensemble.search.traits.branches and on_cpu()
         most = _MOST_BRANCHING_STARTS_IN_NUMPY if in_turn else _MOST_STARTS_IN_NUMPY
         if problem.runs <= most and fits_numpy(functions.setup):
             pool = functions.start_in_numpy(by_place, shared)
@@ -182,8 +187,8 @@ def _bare(pool: Run) -> Run:
     return pool._replace(nan_at=None)
 
 
-def _unstarted(batch: Batch, saved: Snapshot | None) -> Outcome:
-    problem, blank = batch.search.problem, batch.blank.outcome
+def _unstarted(ensemble: Ensemble, saved: Snapshot | None) -> Outcome:
+    problem, blank = ensemble.search.problem, ensemble.blank.outcome
 
     def filled(like: jax.ShapeDtypeStruct, value: np.ndarray | float) -> np.ndarray:
         return np.full((problem.runs, *like.shape[1:]), value, like.dtype)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.checks import namespace
 from qgrad_jax._arrays.types import Array
@@ -79,7 +79,7 @@ class Functions(NamedTuple):
 def start_in_numpy(setup: Setup, by_place: Any, shared: Any) -> Run:
     """As `Functions.start`, without a compilation."""
     (method, starts, evaluations, indices, used), (box, key, budget) = by_place, shared
-    seeds = runs.seeds(setup, draws.fold_in(key, indices[used]), starts.dtype)
+    seeds = runs.seeds(setup, rng.fold_in(key, indices[used]), starts.dtype)
     leaves, kind = jax.tree.flatten(method)
     with np.errstate(all="ignore"):
         started = [
@@ -131,7 +131,7 @@ def _compiled_start(setup: Setup, placement: Placement) -> Callable[[Any, Any], 
 
 def start(setup: Setup, by_place: Any, shared: Any) -> Run:
     (method, starts, evaluations, indices, used), (box, key, budget) = by_place, shared
-    seeds = runs.seeds(setup, draws.fold_in(key, indices), starts.dtype)
+    seeds = runs.seeds(setup, rng.fold_in(key, indices), starts.dtype)
     each = jax.vmap(partial(runs.start, setup), (0, 0, 0, None, 0, None))
     return with_spare_places(each(method, starts, evaluations, box, seeds, budget), used)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax._arrays.backends import select, when
-from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.table import flushed
 from qgrad_jax._arrays.vectors import stored
 from qgrad_jax._compiled_loop.evaluation import evaluate, evaluate_across_devices, is_structured
@@ -35,15 +35,15 @@ class Iteration(NamedTuple):
 
 
 def iterate(
-    program: Program, run: Run, noise: Noise, data: Data, budget: Any = None, active: Any = True
+    program: Program, run: Run, draws: Draws, data: Data, budget: Any = None, active: Any = True
 ) -> Iteration:
     """`budget` is `max_evals`. A run that is not `active` stays as it is."""
-    step = run.method._step(run.state, run.region, noise)
+    step = run.method._step(run.state, run.region, draws)
     request, later, complete = next(step), run, active
     if run.setup.traits.fixed_cost is None:
         later, answer, whole = _exchange(program, run, request, data, budget, active)
         later, complete = select(active, later, run), active & whole
-        state = when(complete, partial(_finished, run, noise, answer), run.state)
+        state = when(complete, partial(_finished, run, draws, answer), run.state)
         later = runs.with_state(later, flushed(state))
     else:
         while isinstance(request, Request):
@@ -62,9 +62,9 @@ def _resumed(step: Step[Any], answer: Answer) -> Any:
         return end.value
 
 
-def _finished(run: Run, noise: Noise, answer: Answer, state: MethodState) -> MethodState:
+def _finished(run: Run, draws: Draws, answer: Answer, state: MethodState) -> MethodState:
     """The step is begun anew, so that it can update this `state` in place."""
-    step = run.method._step(state, run.region, noise)
+    step = run.method._step(state, run.region, draws)
     next(step)
     state = _resumed(step, answer)
     assert not isinstance(state, Request), "without a fixed cost, an iteration is one request"
@@ -122,7 +122,7 @@ def _exchange(
         )
     if known is not None:
         paid_for = recalled._replace(new=recalled.new & due) if logs else recalled
-        known = known.remember(paid_for, evaluations, complete | logs)
+        known = known_points.remembering(known, paid_for, evaluations, complete | logs)
         evaluations = ranked(known_points.filled_in(recalled, evaluations), wanted)
     if outcome.feasibility is not None:
         widened = runs.with_tolerances(run._replace(outcome=outcome), request, evaluations)

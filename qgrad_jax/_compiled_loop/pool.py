@@ -11,7 +11,7 @@ from qgrad_jax._compiled_loop.blocks import (
     Blocks,
     any_of,
     block_length,
-    block_of_noise,
+    block_of_draws,
     fixed_length,
     is_due,
     row_of,
@@ -39,13 +39,13 @@ def _alone(program: Program, run: Run, limits: Limits, until: Any, data: Data) -
     block = block_length(run)
 
     def run_block(run: Run) -> Run:
-        first, noise = run.outcome.nit, block_of_noise(run, block)
+        first, draws = run.outcome.nit, block_of_draws(run, block)
 
         def going(run: Run) -> jax.Array:
             return is_due(run, until) & (run.outcome.nit - first < block)
 
         def step(run: Run) -> Run:
-            own = row_of(noise, run.outcome.nit - first, run)
+            own = row_of(draws, run.outcome.nit - first, run)
             run, complete, _ = iterate(program, run, own, data, limits.max_evals)
             return runs.noted(with_status(run, limits), complete)
 

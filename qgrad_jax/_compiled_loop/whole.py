@@ -7,23 +7,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qgrad_jax._compiled_loop.batch import Batch
+from qgrad_jax._compiled_loop.ensemble import Ensemble
 from qgrad_jax._compiled_loop.functions import Functions
 from qgrad_jax._compiled_loop.turns import in_turns
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._runs.outcome import Outcome
 
 
-def run_whole(batch: Batch, limits: Limits) -> Outcome:
+def run_whole(ensemble: Ensemble, limits: Limits) -> Outcome:
     """Every run to its end."""
-    problem, functions = batch.search.problem, batch.functions
+    problem, functions = ensemble.search.problem, ensemble.functions
 
     def build() -> Callable[..., Outcome]:
         whole = partial(_whole, functions, problem.runs)
-        return jax.jit(in_turns(whole, batch.program, functions.sizes.problems))
+        return jax.jit(in_turns(whole, ensemble.program, functions.sizes.problems))
 
-    whole = batch.program.compiled(("whole", functions.kind, problem.runs), build)
-    return whole(batch.method, problem.starts, problem.box, problem.key, limits, batch.data)
+    whole = ensemble.program.compiled(("whole", functions.kind, problem.runs), build)
+    return whole(ensemble.method, problem.starts, problem.box, problem.key, limits, ensemble.data)
 
 
 def _whole(

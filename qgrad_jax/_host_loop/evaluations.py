@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,33 +27,11 @@ class HostObjective:
     fitting: bool
     """Whether it returns residuals."""
     constraints: Constraints
-    """Those that are left to evaluate as the results come in."""
+    """They are evaluated here, as the results come in."""
 
     @cached_property
     def returns_one_value(self) -> bool:
         return not (self.vectorized or self.has_aux or self.fitting or self.constraints)
-
-
-class WithConstraints(NamedTuple):
-    """What `AndConstraints` returns."""
-
-    returned: Any
-    constraints: list[Parts]
-
-
-@dataclass(frozen=True)
-class AndConstraints:
-    """The objective and its constraints as one call, for a worker."""
-
-    fun: Callable[..., Any]
-    constraints: Constraints
-    vectorized: bool
-
-    def __call__(self, x: Any, *args: Any) -> WithConstraints:
-        # First, and on copies, since the objective may write to its x.
-        points = each_point(x) if self.vectorized else [x]
-        constraints = [self.constraints.at(copy.deepcopy(point), np) for point in points]
-        return WithConstraints(self.fun(x, *args), constraints)
 
 
 class Evaluations:
@@ -97,22 +75,20 @@ class Evaluations:
         return self.table.rows
 
     def take(self, call: int, returned: Any) -> None:
-        span, objective, more = self._spans[call], self.objective, None
+        span, objective = self._spans[call], self.objective
         if self._takes_floats and isinstance(returned, float):  # Nearly every call.
             self.values[span], self.known[span] = returned, True
             return
-        if type(returned) is WithConstraints:
-            returned, more = returned
         value, aux = value_and_aux(returned, objective.has_aux)
         self.table.note_precision(value)
-        plain = not (more or objective.fitting or objective.constraints)
+        plain = not (objective.fitting or objective.constraints)
         if objective.vectorized:
             count = span.stop - span.start
             if plain and not isinstance(value, Constrained):
                 self.table.put_values(span, batch_of(value, count))
             else:
                 source = "The result of a vectorized objective"
-                self._put(span.start, by_point(value, count, objective.fitting, source), more)
+                self._put(span.start, by_point(value, count, objective.fitting, source))
             if objective.has_aux:
                 _require_rows(aux, count)
                 for row in np.flatnonzero(~(self.values[span] > self._to_beat[span])).tolist():
@@ -121,15 +97,15 @@ class Evaluations:
             if plain and not isinstance(value, Constrained):
                 self.table.put_value(span, float_of(value))
             else:
-                self._put(span, [value], more)
+                self._put(span, [value])
             if objective.has_aux and not self.values[span] > self._to_beat[span]:
                 self.aux[span] = copied(aux)
         self.known[span] = True
 
-    def _put(self, first: int, returns: list[Any], more: list[Parts] | None) -> None:
+    def _put(self, first: int, returns: list[Any]) -> None:
         layout, constraints = self.table.search.problem.layout, self.objective.constraints
         for index, returned in enumerate(returns, first):
-            own = more[index - first] if more else None
+            own = None
             if constraints:
                 own = constraints.at(layout.whole(layout.unflatten(self._points[index])), np)
             parts = self.table.put(index, returned, self.objective.fitting, own)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._host_loop.iteration import HostRun, quietly
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.memory import require_memory
@@ -219,7 +219,7 @@ class Exchange:
 
     def _start(self, index: int, x: np.ndarray, evaluation: np.ndarray, budget: Any = None) -> Run:
         problem, method = self.search.problem, self.search.method
-        seed = runs.seeds(self._setup, draws.fold_in(problem.key, index), x.dtype)
+        seed = runs.seeds(self._setup, rng.fold_in(problem.key, index), x.dtype)
         with quietly():
             return runs.start(
                 self._setup,

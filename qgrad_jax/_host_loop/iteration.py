@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qgrad_jax._arrays import draws
-from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays import rng
+from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.vectors import repeated
 from qgrad_jax._methods.protocol import Step
 from qgrad_jax._methods.request import Answer, Request
@@ -31,23 +31,23 @@ def quietly() -> np.errstate:
     return np.errstate(all="ignore")
 
 
-class _Draws(NamedTuple):
-    """The noise of several iterations, since one call costs about as much as the draws."""
+class _Block(NamedTuple):
+    """The draws of several iterations, since one call costs about as much as the draws."""
 
     first: int
-    noise: Noise
+    draws: Draws
 
     @classmethod
     def covering(cls, run: Run, known: Self | None) -> Self:
-        nit, count = int(run.outcome.nit), run.setup.traits.draws
-        if known is not None and nit < known.first + len(known.noise.normal):
+        nit, count = int(run.outcome.nit), run.setup.traits.draw_count
+        if known is not None and nit < known.first + len(known.draws.normal):
             return known
         iterations = np.arange(nit, nit + max(1, _DRAWS_AT_ONCE // count))
-        return cls(nit, draws.noise(run.key, iterations, count, np.float64))
+        return cls(nit, rng.draws(run.key, iterations, count, np.float64))
 
-    def of(self, run: Run) -> Noise:
+    def of(self, run: Run) -> Draws:
         row = run.outcome.nit - self.first
-        return Noise(self.noise.normal[row], self.noise.uniform[row])
+        return Draws(self.draws.normal[row], self.draws.uniform[row])
 
 
 class _PausedStep:
@@ -85,7 +85,7 @@ class HostRun(NamedTuple):
     limits: Limits
     told: Told
     pending: _Pending
-    draws: _Draws
+    block: _Block
 
     @classmethod
     def of(cls, run: Run, limits: Limits, told: Told | None = None, positions: Any = None) -> Self:
@@ -152,8 +152,8 @@ class HostRun(NamedTuple):
         return self._first + len(self.pending.due)
 
     @classmethod
-    def _begin(cls, run: Run, limits: Limits, known: _Draws | None, positions: Any = None) -> Self:
-        known = _Draws.covering(run, known)
+    def _begin(cls, run: Run, limits: Limits, known: _Block | None, positions: Any = None) -> Self:
+        known = _Block.covering(run, known)
         step = run.method._step(run.state, run.region, known.of(run))
         request, nothing = next(step), Told.nothing(1 + len(run.outcome.best_vector))
         if positions is not None and request.probes is not None:
@@ -175,7 +175,7 @@ class HostRun(NamedTuple):
                 run = with_status(
                     runs.with_state(run._replace(outcome=outcome), end.value), self.limits
                 )
-                self = self._begin(runs.noted(run, np.True_), self.limits, self.draws)
+                self = self._begin(runs.noted(run, np.True_), self.limits, self.block)
             else:
                 earlier = (*pending.earlier, answer)
                 self = self._replace(pending=_pending(run, earlier, step, request))
@@ -183,7 +183,7 @@ class HostRun(NamedTuple):
 
     def _replayed(self) -> Step[Any]:
         run = self.run
-        step = run.method._step(run.state, run.region, self.draws.of(run))
+        step = run.method._step(run.state, run.region, self.block.of(run))
         next(step)
         for answer in self.pending.earlier:
             step.send(answer)
@@ -225,6 +225,6 @@ def _answered(pending: _Pending, paid: np.ndarray) -> tuple[Run, Answer]:
         wanted = evaluations[pending.wanted]
         if len(paid) < len(wanted):
             evaluations[pending.wanted] = known_points.filled_in(recalled, wanted)
-        known = known.remember(recalled, wanted, np.True_)
+        known = known_points.remembering(known, recalled, wanted, np.True_)
     run = runs.with_tolerances(run._replace(outcome=outcome, known=known), request, evaluations)
     return run, runs.answer_to(run, request, evaluations)

@@ -7,8 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 
-from qgrad_jax._arrays.draws import Noise
-from qgrad_jax._arrays.form import Form
+from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
@@ -21,10 +20,10 @@ Step: TypeAlias = Generator[Request, Answer, S]
 
 
 class Traits(NamedTuple):
-    """What a loop must know of a method before it runs, for a given number of variables."""
+    """What a loop must know of a method before it runs, on a given problem."""
 
-    draws: int
-    """The length of the noise for one iteration."""
+    draw_count: int
+    """For one iteration."""
     width: int
     """The slots of its largest request."""
     along_axes: bool
@@ -46,13 +45,20 @@ class Traits(NamedTuple):
     """With `tol`, a run ends after this many evaluations without a gain."""
 
 
-class Needs(NamedTuple):
-    """What a problem has beyond a value and continuous variables."""
+class Facts(NamedTuple):
+    """What is known of a problem before anything is compiled."""
 
-    form: Form
-    integers: int
-    countable: bool
-    """Whether every variable is an integer, and there are bounds."""
+    n: int
+    """The variables that are not fixed."""
+    bounded: bool = False
+    constraints: bool = False
+    residuals: bool = False
+    integers: bool = False
+    only_integers: bool = False
+    cheap_probes: bool = False
+    """Whether structure makes a probe cheaper than writing out a point."""
+    batch: int = 1
+    host: bool = False
 
 
 class Start(NamedTuple):
@@ -66,8 +72,7 @@ class Start(NamedTuple):
     """A draw on (0, 1) for each variable."""
     key: Array
     """The run's, for a method that needs more draws than those."""
-    cheap_probes: bool = False
-    """Whether structure makes a probe cheaper than writing out a point."""
+    facts: Facts
 
 
 class Claim(NamedTuple):
@@ -103,41 +108,28 @@ class Method(ABC):
     """Raise this when the state changes meaning; older checkpoints then restart from their best."""
 
     @abstractmethod
-    def _traits(self, n: int) -> Traits:
-        """Raises if the method cannot take n variables."""
+    def _traits(self, facts: Facts) -> Traits:
+        """Raises if the method cannot take such a problem."""
 
     @abstractmethod
     def _init(self, start: Start, region: Region) -> MethodState: ...
 
     @abstractmethod
-    def _step(self, state: Any, region: Region, noise: Noise) -> Step[Any]: ...
+    def _step(self, state: Any, region: Region, draws: Draws) -> Step[Any]: ...
 
     @abstractmethod
     def _is_valid(self) -> Any:
         """The check for traced hyperparameters, which cannot raise."""
 
-    def _tailored(self, needs: Needs) -> "Method":
-        """Its form for such a problem. Residuals it may ignore."""
-        if needs.form.constraints or needs.integers:
-            raise self._refusal("constraints" if needs.form.constraints else "integer variables")
-        return self
-
-    def _refusal(self, what: str) -> ValueError:
-        return ValueError(
-            f"{self._name()} cannot take {what}. Use method=qg.Auto(), the default, or qg.QBFGS()."
-        )
-
-    def _in_batches(self, batch: int, host: bool) -> "Method":
-        """Its form that fills rounds of this width, if it has one."""
-        return self
-
-    def _as_given(self) -> "Method":
-        """The method that the user passed."""
-        return self
-
     def _name(self) -> str:
         """Its name in checkpoints."""
         return type(self).__name__
+
+
+def refusal(method: str, what: str) -> ValueError:
+    return ValueError(
+        f"{method} cannot take {what}. Use method=qg.Auto(), the default, or qg.QBFGS()."
+    )
 
 
 def static(default: Any) -> Any:

@@ -7,11 +7,20 @@ import numpy as np
 
 from qgrad_jax._arrays.backends import backend_of, choose, select
 from qgrad_jax._arrays.checks import require, require_positive
-from qgrad_jax._arrays.draws import Noise
+from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Array, Scalar
 from qgrad_jax._arrays.vectors import unit_vector
 from qgrad_jax._calculus.secants import at_least, finite_slopes, probe_positions, resolution
-from qgrad_jax._methods.protocol import Method, Start, Step, Traits, as_pytree, static
+from qgrad_jax._methods.protocol import (
+    Facts,
+    Method,
+    Start,
+    Step,
+    Traits,
+    as_pytree,
+    refusal,
+    static,
+)
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Probes, Request
 
@@ -67,7 +76,7 @@ class QGradient(Method):
     def __post_init__(self) -> None:
         check_parameters(self.sigma0, self.alpha0, self.beta)
 
-    def _step(self, state: QGradientState, region: Region, noise: Noise) -> Step[QGradientState]:
+    def _step(self, state: QGradientState, region: Region, draws: Draws) -> Step[QGradientState]:
         """The paper's iteration:
 
         q_i x_i ~ N(x_i, sigma)
@@ -75,18 +84,20 @@ class QGradient(Method):
         x <- x - alpha g / |g|,  sigma <- beta sigma,  alpha <- beta alpha
         """
         x, sigma, alpha = state.x, self.sigma0 * state.cooling, self.alpha0 * state.cooling
-        probed = yield Request(probes=self._probes(x, sigma * noise.normal, region))
+        probed = yield Request(probes=self._probes(x, sigma * draws.normal, region))
         direction = -unit_vector(_q_gradient(state, probed, region))
-        moved = yield Request(points=(x + self._unless_lost(state, alpha * direction, noise))[None])
+        moved = yield Request(points=(x + self._unless_lost(state, alpha * direction, draws))[None])
         return self._cooled(state, moved.request.points[0], moved.values[0])
 
     def _init(self, start: Start, region: Region) -> QGradientState:
         one = backend_of(start.x).ones((), start.x.dtype)
         return QGradientState(start.x, start.value, cooling=one, jump=one)
 
-    def _traits(self, n: int) -> Traits:
-        probes = 2 * n if self.two_sided else n
-        return Traits(draws=n, width=probes, along_axes=True, fixed_cost=probes + 1)
+    def _traits(self, facts: Facts) -> Traits:
+        if facts.constraints or facts.integers:
+            raise refusal(self._name(), "constraints" if facts.constraints else "integer variables")
+        probes = 2 * facts.n if self.two_sided else facts.n
+        return Traits(draw_count=facts.n, width=probes, along_axes=True, fixed_cost=probes + 1)
 
     def _is_valid(self) -> Any:
         lengths = (self.sigma0 > 0) & (self.alpha0 > 0) & (self.sigma0 + self.alpha0 < np.inf)
@@ -100,10 +111,10 @@ class QGradient(Method):
             offsets = xp.where(blocked, -offsets, offsets)
         return Probes(x, probe_positions(x, offsets, self.two_sided))
 
-    def _unless_lost(self, state: QGradientState, step: Array, noise: Noise) -> Array:
+    def _unless_lost(self, state: QGradientState, step: Array, draws: Draws) -> Array:
         """Where the objective has failed there is no slope to follow, so jump at random."""
         xp = backend_of(step)
-        jump = state.jump * xp.maximum(self.sigma0, self.alpha0) * noise.normal
+        jump = state.jump * xp.maximum(self.sigma0, self.alpha0) * draws.normal
         return select(xp.isfinite(state.value), step, jump)
 
     def _cooled(self, state: QGradientState, x: Array, value: Array) -> QGradientState:

@@ -46,9 +46,14 @@ class Region:
         return self.lower is not None
 
     @property
-    def dwarfed(self) -> Array:
+    def loose(self) -> Array:
         """Where the box can only mean "anywhere", and is no guide even for a global phase."""
         return self.near < self.width / BEYOND_DOUBT
+
+    @property
+    def is_tight(self) -> Array:
+        """Whether the box says where to sow a population, for most of the variables."""
+        return 2 * (self.guessed | self.loose).sum(dtype=np.int32) < len(self.width)
 
     def clip(self, points: Array) -> Array:
         if not self.bounded:
@@ -59,9 +64,9 @@ class Region:
         """For a step from `x`, if the objective fails on the bounds themselves."""
         if not self.bounded:
             return self
-        xp, shy = backend_of(x), wanted if self.integer is None else wanted & ~self.integer
+        xp, avoided = backend_of(x), wanted if self.integer is None else wanted & ~self.integer
         lower, upper = (
-            xp.where(shy & xp.isfinite(bound), bound + _LEFT_TO_GO * (x - bound), bound)
+            xp.where(avoided & xp.isfinite(bound), bound + _LEFT_TO_GO * (x - bound), bound)
             for bound in (self.lower, self.upper)
         )
         return replace(self, lower=lower, upper=upper)

@@ -29,12 +29,12 @@ NOT_TRACEABLE = (
 )
 _REMEDY = (
     "Write it with jax.numpy (jnp.where in place of `if`). To minimize any other Python function, "
-    "pass host=True to qg.minimize."
+    "pass host=True to qg.minimize, or --host to the command."
 )
 _UNSTEADY = (
     "The objective uses other numbers each time it is traced, as from NumPy's random generator or "
-    "a clock, and compiling it would freeze one draw. Pass host=True to qg.minimize, or draw with "
-    "jax.random from a key in args."
+    "a clock, and compiling it would freeze one draw. Pass host=True to qg.minimize (--host to the "
+    "command), or draw with jax.random from a key in args."
 )
 
 
@@ -53,7 +53,7 @@ class _Call:
     steady: bool
     concrete: tuple[type, ...]
     """The Python types in `args` that the function is to see as they are."""
-    shardings: tuple[Any, ...] = ()
+    shardings: tuple[Any, ...]
     """For each leaf of x, if it lives on a mesh."""
 
     def is_input(self, leaf: Any) -> bool:
@@ -128,17 +128,9 @@ def trace(
     if structure not in ("auto", "dense"):
         raise ValueError(f'structure must be "auto" or "dense", but got {structure!r}.')
     refuse_varying(args)
-    usual = _Call(fun, layout, args, structure, call, bool(has_aux), steady, concrete=(bool,))
-    if not any(split := shardings_of(like)):
-        return _traced(usual)
-    whole = tuple(sharding and sharding.update(spec=jax.P()) for sharding in split)
-    try:  # A whole x is cheaper to probe.
-        return _traced(replace(usual, shardings=whole))
-    except Exception:
-        return _traced(replace(usual, shardings=split))
-
-
-def _traced(usual: _Call) -> tuple[Program, Data]:
+    usual = _Call(
+        fun, layout, args, structure, call, bool(has_aux), steady, (bool,), shardings_of(like)
+    )
     try:
         return _program(usual)
     except (TypeError, IndexError):

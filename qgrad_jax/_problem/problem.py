@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.checks import is_traced, namespace, refuse_varying, warn
 from qgrad_jax._arrays.devices import sparing_accelerators
 from qgrad_jax._arrays.layout import Layout
@@ -67,7 +67,7 @@ class Problem:
         runs: int | None = None,
         host: bool = False,
     ) -> Self:
-        raw_key = draws.key_data(key)
+        raw_key = rng.key_data(key)
         raw_key = raw_key if is_traced(raw_key) else np.asarray(raw_key)
         starts, first = with_leading_axis(starts, lists_as_arrays(x0))
         runs = run_count(runs, starts, init)
@@ -136,7 +136,7 @@ def _model(x0: Any, init: Any, key: Any, lower: Any, upper: Any, host: bool) -> 
     if x0 is not None:
         inputs = {"x0": x0}
     elif init is not None:
-        inputs = {"init(key)": lists_as_arrays(init(draws.typed_key(start_keys(key, 1)[0])))}
+        inputs = {"init(key)": lists_as_arrays(init(rng.typed_key(start_keys(key, 1)[0])))}
     elif lower is None or upper is None:
         raise ValueError(
             "Give a start: x0, or init, or both lower and upper; or several, as starts."

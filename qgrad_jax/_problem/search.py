@@ -1,6 +1,7 @@
 """One checked description of a search, which every entry point builds and both loops run."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from qgrad_jax._arrays.checks import count, is_traced, refuse_varying
 from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._arrays.types import Scalar
-from qgrad_jax._methods.protocol import Method, Needs, Traits
+from qgrad_jax._methods.protocol import Facts, Method, Traits
 from qgrad_jax._problem.constraints import checked_tolerance
 from qgrad_jax._problem.limits import Limits, default_budget, limits_for
 from qgrad_jax._problem.memory import require_memory
@@ -28,7 +29,6 @@ class Search:
     method: Method
     """In `tune`, its leaves have an entry for each run."""
     subspace: Subspace | None
-    traits: Traits
     max_evals: Scalar | None
     target: Scalar | None
     tol: Scalar | None
@@ -39,6 +39,7 @@ class Search:
     """On the host it has no vector until an evaluation has shown one."""
     kept_back: int = 0
     """Of each run's budget, for what follows the search."""
+    cheap_probes: bool = False
 
     @classmethod
     def of(
@@ -54,13 +55,34 @@ class Search:
         host: bool = False,
         constraint_tol: Scalar | None = None,
     ) -> Self:
-        subspace = Subspace.of(problem.box)
         if batch is not None:
             batch = _checked_batch(batch, problem.layout.size)
-        form = Form(tolerance=checked_tolerance(constraint_tol))
-        method, traits = _prepared(check_method(method), problem, subspace, form, batch, host)
-        limits = max_evals, target, tol
-        return cls(problem, method, subspace, traits, *limits, history, batch, host, form)
+        form, limits = Form(tolerance=checked_tolerance(constraint_tol)), (max_evals, target, tol)
+        subspace = Subspace.of(problem.box)
+        search = cls(problem, check_method(method), subspace, *limits, history, batch, host, form)
+        method._traits(search.facts)
+        return search
+
+    @cached_property
+    def facts(self) -> Facts:
+        box, every = self.problem.box, np.arange(self.problem.layout.size)
+        free = every if self.subspace is None else self.subspace.axes
+        integer = np.False_ if box.integer is None else box.integer[free]
+        return Facts(
+            n=len(free),
+            bounded=box.lower is not None,
+            constraints=self.form.constraints > 0,
+            residuals=self.form.residuals > 0,
+            integers=bool(integer.any()),
+            only_integers=bool(integer.all()),
+            cheap_probes=self.cheap_probes,
+            batch=self.batch or 1,
+            host=self.host,
+        )
+
+    @cached_property
+    def traits(self) -> Traits:
+        return self.method._traits(self.facts)
 
     def in_form(self, form: Form) -> Self:
         """For evaluations of these sizes. Raises if the method cannot take them."""
@@ -68,14 +90,13 @@ class Search:
         plain = form.columns == self.form.columns == 1 and self.problem.box.integer is None
         if plain or form == self.form:
             return self
-        given = self.method._as_given()
-        method, traits = _prepared(given, self.problem, self.subspace, form, self.batch, self.host)
+        search = replace(self, form=form)
         require_memory(
-            _BYTES_PER_EVALUATED_NUMBER * traits.width * form.columns,
-            f"A round of {traits.width:,} points with {form.described()}",
+            _BYTES_PER_EVALUATED_NUMBER * search.traits.width * form.columns,
+            f"A round of {search.traits.width:,} points with {form.described()}",
             "Combine constraints, as by their maximum, or use fewer variables or a smaller batch.",
         )
-        return replace(self, method=method, traits=traits, form=form)
+        return search
 
     def require_constraints(self) -> None:
         """So that a method that takes none says so before anything is evaluated."""
@@ -100,10 +121,6 @@ class Search:
         problem, limits = self.problem, (self.max_evals, self.target, self.tol)
         return is_traced(problem.starts, problem.box, problem.key, self.method, limits)
 
-    def with_every_variable(self) -> Self:
-        """The same search, in which the method sees the fixed variables too."""
-        return replace(self, subspace=None, traits=self.method._traits(self.problem.layout.size))
-
     def limits(self, dtype: np.dtype, counter: Any) -> Limits:
         """In the dtypes that the loop has for values and for counts."""
         given = self.max_evals, self.target, self.tol
@@ -113,26 +130,6 @@ class Search:
             if self.kept_back
             else limits
         )
-
-
-def _prepared(
-    method: Method,
-    problem: Problem,
-    subspace: Subspace | None,
-    form: Form,
-    batch: int | None,
-    host: bool,
-) -> tuple[Method, Traits]:
-    """The form of the user's method that suits the problem and the batch."""
-    free, integer = np.arange(problem.layout.size), problem.box.integer
-    free = free if subspace is None else subspace.axes
-    if form.columns > 1 or integer is not None:
-        integers = 0 if integer is None else int(integer[free].sum())
-        countable = integers == len(free) and problem.box.lower is not None
-        method = method._tailored(Needs(form, integers, countable))
-    if batch is not None:
-        method = method._in_batches(batch, host)
-    return method, method._traits(len(free))
 
 
 def check_method(method: Any) -> Method:

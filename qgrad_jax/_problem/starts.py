@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.checks import as_float, count, is_array, is_traced, namespace, warn
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.modules import Held, is_module, variables_of
@@ -97,7 +97,7 @@ def given(layout: Layout, model: Variables, starts: Variables) -> Array:
 
 
 def start_keys(key: Array, runs: int) -> Array:
-    return draws.fold_in(draws.fold_in(key, np.arange(runs)), draws.FOR_THE_START)
+    return rng.fold_in(rng.fold_in(key, np.arange(runs)), rng.FOR_THE_START)
 
 
 def drawn(
@@ -108,7 +108,7 @@ def drawn(
         _require_layout(layout, Layout.of(start, "init(key)"), "init must return", "returned")
         return layout.flatten(start, layout.dtype)
 
-    keys = draws.typed_key(start_keys(key, runs))
+    keys = rng.typed_key(start_keys(key, runs))
     # On the host, `init` need not be a JAX function.
     starts = np.stack([draw(key) for key in keys]) if host else jax.vmap(draw)(keys)
     starts = starts if is_traced(starts) else np.asarray(starts)
@@ -125,7 +125,7 @@ def in_box(layout: Layout, lower: Any, upper: Any, key: Array, runs: int) -> Arr
         refuse_where(
             layout, np.isinf(nearest(layout, lower)) | np.isinf(nearest(layout, upper)), message
         )
-    fractions = 0.25 + 0.5 * draws.fractions(start_keys(key, runs), layout.size)
+    fractions = 0.25 + 0.5 * rng.fractions(start_keys(key, runs), layout.size)
     xp = namespace(fractions, lower, upper)
     fractions = xp.asarray(fractions).astype(layout.dtype)
     lower, upper = (xp.asarray(bound, layout.dtype)[None] for bound in (lower, upper))

@@ -16,7 +16,7 @@ from qgrad_jax._methods.request import Request
 _MOST_ROWS, _FEWEST_ROWS, _MOST_NUMBERS = 2**11, 2**4, 2**15
 """The host copies the table for each request, so long evaluations get fewer rows."""
 _LONGEST_FREE_STREAK = 200
-"""After this many requests with no new point, known ones are paid for, so that the budget ends."""
+"""Of requests with no new point."""
 _QUICKLY_SORTED = 256
 """Skipping fewer slots is not worth the compilation of a second sort."""
 _LAST_SHIFTS = {32: 16, 64: 33}
@@ -36,6 +36,13 @@ class Recall(NamedTuple):
     twin: Array
     """The first slot with the same point."""
 
+    @classmethod
+    def of(cls, hashes: Array, wanted: Array, stored: Array, twin: Array, pays: Array) -> Self:
+        """If it `pays`, a request with no new point is evaluated again, so that the budget ends."""
+        xp = backend_of(hashes)
+        new = wanted & xp.isnan(stored[:, 0]) & (twin == xp.arange(len(hashes), dtype=np.int32))
+        return cls(hashes, new, select(pays & ~new.any(), wanted, new), stored, twin)
+
 
 class KnownPoints(NamedTuple):
     hashes: Array
@@ -53,7 +60,7 @@ class KnownPoints(NamedTuple):
             xp.full((rows, len(evaluation)), np.nan, x.dtype),
             xp.zeros((), np.int32),
         )
-        return blank._with(hashes, evaluation[None], xp.ones(1, bool))
+        return blank.with_points(hashes, evaluation[None], xp.ones(1, bool))
 
     def recall(self, hashes: Array, wanted: Array, leading: int = 0) -> Recall:
         """It is quicker if told that often no slot is wanted beyond the `leading` ones."""
@@ -71,23 +78,22 @@ class KnownPoints(NamedTuple):
             )
         else:
             twin = twins(hashes, wanted)
-        new = wanted & xp.isnan(stored[:, 0]) & (twin == slots)
-        due = select((self.free_streak < _LONGEST_FREE_STREAK) | new.any(), new, wanted)
-        return Recall(hashes, new, due, stored, twin)
+        return Recall.of(hashes, wanted, stored, twin, self.free_streak >= _LONGEST_FREE_STREAK)
 
-    def remember(self, recalled: Recall, evaluations: Array, complete: Any) -> Self:
-        """A request that the budget has cut short is left out, so that it stays as it was due."""
-        later = self._with(recalled.hashes, evaluations, recalled.new & complete)
-        streak = select(recalled.new.any(), np.int32(0), self.free_streak + 1)
-        return later._replace(free_streak=select(complete, streak, self.free_streak))
-
-    def _with(self, hashes: Array, evaluations: Array, new: Array) -> Self:
+    def with_points(self, hashes: Array, evaluations: Array, new: Array) -> Self:
         table = with_rows(self[:2], self._rows(hashes), (hashes, evaluations), new)
         return self._replace(hashes=table[0], evaluations=table[1])
 
     def _rows(self, hashes: Array) -> Array:
         bits = len(self.hashes).bit_length() - 1
         return (hashes[:, 0] >> (8 * hashes.dtype.itemsize - bits)).astype(np.int32)
+
+
+def remembering(known: Any, recalled: Recall, evaluations: Array, complete: Any) -> Any:
+    """A request that the budget has cut short is left out, so that it stays as it was due."""
+    later = known.with_points(recalled.hashes, evaluations, recalled.new & complete)
+    streak = select(recalled.new.any(), np.int32(0), known.free_streak + 1)
+    return later._replace(free_streak=select(complete, streak, known.free_streak))
 
 
 def hashes_of(request: Request) -> Array:

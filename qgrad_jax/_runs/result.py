@@ -46,7 +46,7 @@ class Runs:
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class Result:
     """The outcome of the best run. It is a pytree, so it can leave `jit` and `vmap`.
 
@@ -71,20 +71,20 @@ class Result:
 
     x: Variables
     fun: Array
+    violation: Any = 0.0
+    feasible: Any = True
     nit: Array
     success: Array
     status: Array
     history: History | None
+    aux: Any = None
+    residuals: Any = None
+    covariance: Any = None
     runs: Runs
     _narrow: bool = field(metadata={"static": True})
     """Whether a target had to be met in less than float64."""
     _overflows: bool = field(metadata={"static": True})
     """Whether the total of evaluations may be too large for the counters' dtype."""
-    aux: Any = None
-    violation: Any = 0.0
-    feasible: Any = True
-    residuals: Any = None
-    covariance: Any = None
     _constrained: bool = field(default=False, metadata={"static": True})
     _shortfall: Any = 0
     _failures: Any = (0, 0)
@@ -166,17 +166,10 @@ def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Re
     narrow = targeted and any(dtype != np.float64 for dtype in layout.dtypes)
     overflows = is_traced(budget) or len(status) * int(budget) > np.iinfo(outcome.nfev.dtype).max
     return Result(
-        best.x,
-        best.fun,
-        best.nit,
-        best.success,
-        best.status,
-        best.history,
-        runs,
-        narrow,
-        overflows and len(status) > 1 and outcome.nfev.dtype == np.int32,
-        violation=best.violation,
-        feasible=best.feasible,
+        **{name: value for name, value in vars(best).items() if name != "nfev"},
+        runs=runs,
+        _narrow=narrow,
+        _overflows=overflows and len(status) > 1 and outcome.nfev.dtype == np.int32,
         _constrained=outcome.feasibility is not None,
         _shortfall=shortfalls[index],
         _failures=tuple(each[index] for each in success.failures(search, outcome, status)),

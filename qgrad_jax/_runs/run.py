@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qgrad_jax._arrays import draws
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.backends import across_rows, backend_of, select
 from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._methods.protocol import Method, MethodState, Start, Traits
+from qgrad_jax._methods.protocol import Facts, Method, MethodState, Start, Traits
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Probes, Request
 from qgrad_jax._problem.scales import Box, is_valid, region_for
@@ -32,14 +32,13 @@ class Setup:
 
     layout: Layout
     subspace: Subspace | None
+    facts: Facts
     traits: Traits
     value_eps: float
     history: int = 0
     remembers: bool = False
     """Whether it keeps `KnownPoints`."""
     debug_nans: bool = False
-    cheap_probes: bool = False
-    """As in `Start`."""
     by_point: bool = False
     """As in `Placement`."""
     form: Form = PLAIN
@@ -83,14 +82,13 @@ def setup_for(search: Search, value_eps: float, **options: Any) -> Setup:
     problem, form, visits = search.problem, search.form, 0
     if problem.box.integer is not None:
         visits = capacity_for(search.most_points, form.columns)
-    shapes = problem.layout, search.subspace, search.traits
+    shapes = problem.layout, search.subspace, search.facts, search.traits
     return Setup(*shapes, value_eps, form=form, visits=visits, **options)
 
 
 def seeds(setup: Setup, keys: Array, dtype: Any) -> Seed:
     """For the key of one run, or for a row of keys at once."""
-    n = setup.layout.size if setup.subspace is None else len(setup.subspace.axes)
-    return Seed(keys, draws.uniforms(keys, draws.FOR_THE_METHOD, n, dtype))
+    return Seed(keys, rng.uniforms(keys, rng.FOR_THE_METHOD, setup.facts.n, dtype))
 
 
 def start(
@@ -113,7 +111,7 @@ def start(
     if subspace is not None:
         free, region = subspace.restrict(x), subspace.restrict_region(region)
     state = method._init(
-        Start(free, value, vector, budget - 1, seed.uniform, seed.key, setup.cheap_probes), region
+        Start(free, value, vector, budget - 1, seed.uniform, seed.key, setup.facts), region
     )
 
     gain_nfev = None if setup.traits.patience is None else zero

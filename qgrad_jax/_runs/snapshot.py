@@ -16,8 +16,8 @@ from qgrad_jax._runs.witnesses import Witnesses
 
 T = TypeVar("T")
 
-_DISPENSABLE = (".outcome.", ".known")
-"""A run goes on along the same path without these, or with those of the saved outcome."""
+_DISPENSABLE = (".outcome.", ".known", ".method.")
+"""A run goes on along the same path without these, or takes them from the outcome and the call."""
 _LOG = (".known.hashes", ".known.evaluations", ".known.length", ".known.free_streak")
 AS_AT_LAUNCH = np.zeros((), bool)
 """Stands in a saved state for the arrays under a path that an earlier format did not have."""

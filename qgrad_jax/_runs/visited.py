@@ -1,6 +1,7 @@
 """Every point that a run with integer variables has paid for: a log, and a hash index into it.
 
 Such a search comes back to its points all the time, so unlike `KnownPoints` this forgets none.
+Its lookups take longer, so other searches do not use it.
 Once it holds a whole lattice, the points that failed are due once more, and get a second entry.
 NumPy appends in place, since a copy for each request would take longer than the search. An older
 state ignores the entries beyond its own count, and makes a copy before it adds to them.
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, select
+from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.request import Request
 from qgrad_jax._runs.known_points import Recall, hashes_of, twins
@@ -56,7 +57,7 @@ class Visited(NamedTuple):
             xp.asarray(xp.minimum(points, _EMPTY // 2)).astype(np.int32),
             zero,
         )
-        return empty._with(hashes, evaluations, xp.ones(len(hashes), bool))
+        return empty.with_points(hashes, evaluations, xp.ones(len(hashes), bool))
 
     @property
     def is_exhausted(self) -> Array:
@@ -69,22 +70,17 @@ class Visited(NamedTuple):
         found = used & (self.hashes[places] == hashes[:, None]).all(axis=2)
         stored, known = self.evaluations[xp.where(found, places, 0).max(axis=1)], found.any(axis=1)
         known &= (self.length < self.points) | (stored[:, 0] < np.inf) | (found.sum(axis=1) > 1)
-        twin = twins(hashes, wanted)
-        new = wanted & ~known & (twin == xp.arange(len(hashes), dtype=np.int32))
-        # Counting through a space that fits the log cannot take longer. A method that still finds
-        # nothing new pays for known points, so that its budget ends.
-        due = select((self.free_streak < len(self.hashes)) | new.any(), new, wanted)
-        return Recall(hashes, new, due, xp.where(known[:, None], stored, np.nan), twin)
-
-    def remember(self, recalled: Recall, evaluations: Array, complete: Any) -> Self:
-        later = self._with(recalled.hashes, evaluations, recalled.new & complete)
-        streak = select(recalled.new.any(), np.int32(0), self.free_streak + 1)
-        return later._replace(free_streak=select(complete, streak, self.free_streak))
+        # Counting through a space that fits the log cannot take longer than this streak.
+        stored, pays = (
+            xp.where(known[:, None], stored, np.nan),
+            self.free_streak >= len(self.hashes),
+        )
+        return Recall.of(hashes, wanted, stored, twins(hashes, wanted), pays)
 
     def _bucket_of(self, hashes: Array) -> Array:
         return (hashes[:, 0] % len(self.buckets)).astype(np.int32)
 
-    def _with(self, hashes: Array, evaluations: Array, new: Array) -> Self:
+    def with_points(self, hashes: Array, evaluations: Array, new: Array) -> Self:
         xp, capacity, bucket = backend_of(hashes), len(self.hashes), self._bucket_of(hashes)
         places = self.length + xp.cumsum(new, dtype=np.int32) - 1
         new = new & (places < capacity)

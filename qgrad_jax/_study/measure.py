@@ -10,7 +10,7 @@ import numpy as np
 
 from qgrad_jax._api.minimize import minimize
 from qgrad_jax._arrays.types import Args, Objective
-from qgrad_jax._methods.auto import Auto
+from qgrad_jax._methods.portfolio.methods import Auto
 from qgrad_jax._methods.protocol import Method
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._runs.result import Result

@@ -30,7 +30,7 @@ from qgrad_jax._supervision.entries import Entries, entries_of, snapshot_of
 from qgrad_jax._supervision.migrations import as_saved, migrated, migrated_header
 
 FORMAT = "qgrad_jax checkpoint"
-VERSION = 6
+VERSION = 7
 _MOST_ANCESTORS, _UNMARKED = 1024, ("ancestors", "asked/")
 _ABANDONED_SECONDS = 3600
 """A draft of this age was left by a process that was killed."""
@@ -57,7 +57,7 @@ def _digest(leaves: list[Any]) -> str:
 
 def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
     """What must match for a checkpoint to belong to this problem. It is all plain JSON."""
-    problem, method = search.problem, search.method._as_given()
+    problem, method = search.problem, search.method
     layout, box = problem.layout, problem.box
     options = {f.name: getattr(method, f.name) for f in hyperparameters(type(method))}
     return {
@@ -101,10 +101,7 @@ class Checkpoint:
         self.ancestors, self._starts = [] if ancestors is None else ancestors, search.problem.starts
         # Resolved, to write through a link, and since the objective may change directory.
         self.path = Path(os.path.realpath(path))
-        self._identity, self._revision = (
-            _identity(search, args),
-            search.method._as_given()._revision,
-        )
+        self._identity, self._revision = _identity(search, args), search.method._revision
         folder = self.path.parent
         if self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
             raise ValueError(

@@ -1,6 +1,7 @@
 """Brings the entries of an older checkpoint up to the present format."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,16 @@ _STATE_NAMES_OF_VERSION_2 = {
 _ELEMENTS_IN_AN_ASK_OF_VERSION_2 = 2**22
 _PHASES_REVISION_OF_VERSION_4 = 3
 _NEW_IN_DESCENTS = ("resolution", "shy", "exchanging", "allowance")
+_STATE_NAMES_OF_VERSION_6 = {
+    ".ledger.": ".schedule.",
+    ".timetable.stuck": ".schedule.stalled",
+    ".timetable.": ".schedule.",
+    ".effort": ".multiplier",
+    ".wary": ".cautious",
+    ".shy": ".avoids_bounds",
+    ".wildness": ".ruggedness",
+    ".stuck": ".stalled",
+}
 
 
 def migrated_header(header: dict[str, Any]) -> dict[str, Any]:
@@ -35,14 +46,18 @@ def migrated(header: dict[str, Any], entries: Entries) -> Entries:
         entries = _from_version_2(header, entries)
     if header["version"] <= 4 and header["state"]["revision"] == _PHASES_REVISION_OF_VERSION_4:
         entries = _from_version_4(entries)
-    return entries if header["version"] > 5 else _from_version_5(entries)
+    if header["version"] <= 5:
+        entries = _from_version_5(entries)
+    if header["version"] <= 6 and header["state"]["revision"] == _PHASES_REVISION_OF_VERSION_4:
+        entries = _from_version_6(entries)
+    return entries
 
 
 def as_saved(search: Search, saved: Snapshot | None) -> Search:
     """Up to version 2 fixed variables were probed. A search that keeps its state goes on so."""
     x = None if saved is None else saved.state.get(".state.x")
     whole = x is not None and x.shape[1] == search.problem.layout.size
-    return search.with_every_variable() if whole else search
+    return replace(search, subspace=None) if whole else search
 
 
 def _from_version_1(entries: Entries) -> Entries:
@@ -53,7 +68,7 @@ def _from_version_1(entries: Entries) -> Entries:
 
 def _from_version_2(header: dict[str, Any], entries: Entries) -> Entries:
     """It had no vectors, and left the points of a waiting `Optimizer` to its inner state."""
-    later = {_renamed(name): array for name, array in entries.items()}
+    later = {_renamed(name, _STATE_NAMES_OF_VERSION_2): array for name, array in entries.items()}
     later["told/values"] = entries["told/values"][:, None]
     for prefix in ("", "state/.outcome."):
         if (values := later.get(f"{prefix}best_fun")) is not None:
@@ -106,11 +121,32 @@ def _from_version_5(entries: Entries) -> Entries:
     return entries | later
 
 
-def _renamed(name: str) -> str:
-    for old, new in _STATE_NAMES_OF_VERSION_2.items():
-        if name.startswith(old):
-            return new + name.removeprefix(old)
-    return name
+def _from_version_6(entries: Entries) -> Entries:
+    """It counted the budget twice: down in a ledger for the evolution, and up in a timetable."""
+    later = {_renamed(name, _STATE_NAMES_OF_VERSION_6): array for name, array in entries.items()}
+    for name in entries:
+        if (search := name.removesuffix(".ledger.spent")) != name:
+            spent, earlier = entries[name], entries[f"{search}.ledger.charged"].sum(axis=-1)
+            budget = earlier + np.nan_to_num(entries.get(f"{search}.ledger.left", 0), posinf=0)
+            if (used := entries.get(f"{search}.timetable.spent")) is not None:
+                earlier, budget = used - spent, entries[f"{search}.timetable.budget"]
+                later[f"{search}.schedule.hopped"] = AS_AT_LAUNCH
+            counts = {"budget": budget, "earlier": earlier, "spent": spent}
+            later |= {f"{search}.schedule.{field}": count for field, count in counts.items()}
+        if (phase := name.removesuffix(".members.factors")) != name:
+            later |= {phase: AS_AT_LAUNCH, f"{phase}.points.rows": _only_the_best(entries, phase)}
+    return later
+
+
+def _only_the_best(entries: Entries, phase: str) -> np.ndarray:
+    """Integers had an evolution of their own. Its turn ends with a descent from its best member."""
+    points, values = (entries[f"{phase}.members.{field}"] for field in ("points", "values"))
+    best, n = values.argmin(axis=-1)[..., None, None], points.shape[-1]
+    return np.take_along_axis(points, best, -2).repeat(min(512, 64 * n) + 2 * n, -2)
+
+
+def _renamed(name: str, names: dict[str, str]) -> str:
+    return next((name.replace(old, new) for old, new in names.items() if old in name), name)
 
 
 def _asked_in_version_2(entries: Entries) -> Iterator[tuple[int, np.ndarray]]:

@@ -22,22 +22,18 @@ class Launch(NamedTuple):
     """`UNKNOWN` unless `x` has been evaluated."""
     spread: Array
     """The first probe distance for each variable."""
-    effort: Array
-    """1 for the cheapest form of the search; more buys a more thorough one."""
+    multiplier: Array
+    """Of its population or its patience: 1 for the cheapest form of the search."""
     uniform: Array
     """A draw on (0, 1) for each variable."""
-    budget: Any = None
-    """The evaluations that it can count on, for a phase that `plans`."""
-    stuck: Any = None
-    """Whether any descent has come to its own end, so that short steps have nothing to gain."""
+    allowance: Any
+    """The evaluations that a phase may plan to take."""
     vector: Any = None
     """The rest of the evaluation at `x`, if that is known."""
     polishing: Any = np.False_
     """Whether it takes over from a global phase."""
-    asked: Any = 0
-    """With integer variables, about how many points the search has asked for."""
-    left: Any = None
-    """As in `Ledger`, for a phase that `needs_box`."""
+    stalled: Any = np.False_
+    """Whether any descent has come to its own end, so that short steps have nothing to gain."""
 
 
 class Report(NamedTuple):
@@ -50,6 +46,11 @@ class Report(NamedTuple):
     """Whether that has far to go."""
     fruitless: Any = np.False_
     """Whether it should give way if the planner is overdue, as a descent always does."""
+    flat: Any = np.False_
+    rough: Any = np.False_
+    """Whether a descent has begun on a plateau, and whether its line search has backtracked far."""
+    hopped: Any = np.False_
+    """Whether a scan has jumped to a better basin."""
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,6 @@ class Phase(ABC):
 
     along_axes: ClassVar[bool]
     """Whether it asks for `Probes`, in O(n) memory."""
-    plans: ClassVar[bool] = False
-    """Whether it paces itself by the budget, and so can make the most of a small one."""
-    needs_box: ClassVar[bool] = False
-    """Whether it fills the box, and then contracts over a share of the budget."""
 
     def pairs(self, n: int) -> int:
         """The probes on each side of a request."""
@@ -72,17 +69,17 @@ class Phase(ABC):
 
     def leading(self, n: int) -> tuple[int, ...]:
         """As in `Traits`."""
-        return (1 + 2 * self.pairs(n),) if self.plans else ()
+        return ()
 
-    def draws(self, n: int) -> int:
-        """How many it takes from the start of the noise."""
+    def draw_count(self, n: int) -> int:
+        """It takes them from the start of an iteration's."""
         return DRAWS_PER_VARIABLE * n
 
     @abstractmethod
     def start(self, launch: Launch, region: Region) -> Any: ...
 
     @abstractmethod
-    def ask(self, state: Any, region: Region, noise: Any) -> tuple[Any, Request]: ...
+    def ask(self, state: Any, region: Region, draws: Any) -> tuple[Any, Request]: ...
 
     @abstractmethod
     def tell(self, state: Any, region: Region, answer: Answer, record: Array) -> tuple[Any, Report]:

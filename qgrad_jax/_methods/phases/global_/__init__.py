@@ -1,0 +1,1 @@
+"""Searches that look beyond the nearest minimum."""

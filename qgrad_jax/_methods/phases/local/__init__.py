@@ -1,0 +1,1 @@
+"""Descents to the nearest minimum."""

@@ -1,0 +1,1 @@
+"""`Auto`, `QBFGS` and `QCG`: the policy says which phases run, and the scheduler says when."""

@@ -1,0 +1,117 @@
+"""The methods that run a portfolio of phases."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from qgrad_jax._arrays.checks import require_positive
+from qgrad_jax._arrays.rng import Draws
+from qgrad_jax._arrays.types import Scalar
+from qgrad_jax._methods.portfolio import driver, team
+from qgrad_jax._methods.portfolio.driver import SearchState
+from qgrad_jax._methods.portfolio.policy import PATIENCE, MethodName, policy
+from qgrad_jax._methods.portfolio.strategy import Policy
+from qgrad_jax._methods.portfolio.team import TeamState
+from qgrad_jax._methods.protocol import Facts, Method, Start, Step, Traits, as_pytree
+from qgrad_jax._methods.region import Region
+
+
+class PortfolioMethod(Method):
+    """One search, or with a batch a team of them."""
+
+    _revision = 3
+    _kind: ClassVar[MethodName]
+    distance: Scalar
+
+    def __post_init__(self) -> None:
+        require_positive("distance", self.distance)
+
+    def _policy(self, facts: Facts) -> Policy:
+        return policy(facts, self._kind)
+
+    def _step(self, state: SearchState | TeamState, region: Region, draws: Draws) -> Step[Any]:
+        answer = yield state.request
+        if isinstance(state, TeamState):
+            return team.advanced(state, region, answer, draws)
+        return driver.advanced(state, region, answer, draws)
+
+    def _init(self, start: Start, region: Region) -> SearchState | TeamState:
+        own = self._policy(start.facts)
+        if start.facts.batch > 1:
+            return team.opened(own, start, region, self.distance)
+        return driver.opened(own.portfolios[0], start, region, self.distance)
+
+    def _traits(self, facts: Facts) -> Traits:
+        own, n = self._policy(facts), facts.n
+        patience = min(PATIENCE * n, np.iinfo(np.int32).max)
+        if facts.batch > 1:
+            return team.traits(own, patience)
+        (portfolio,) = own.portfolios
+        leading = {size for phase in portfolio.phases for size in phase.leading(n)}
+        padded = 1 + 2 * n < portfolio.padding.points  # A descent need not pay for a wider phase.
+        return Traits(
+            draw_count=driver.draw_count(portfolio),
+            width=sum(portfolio.padding),
+            along_axes=portfolio.padding.probes > 0,
+            leading=tuple(sorted(leading | {1 + 2 * n} if padded else leading)),
+            light=bool(leading),
+            branches=True,
+            patience=patience,
+        )
+
+    def _is_valid(self) -> Any:
+        return (self.distance > 0) & (self.distance < np.inf)
+
+
+@as_pytree
+@dataclass(frozen=True)
+class Auto(PortfolioMethod):
+    """The default: local and global searches in turn, until the budget ends.
+
+    It starts with a local search from `x0`. Then wide parabolas, scans along the axes, rotating
+    frames and local restarts share the budget, and those that lower the best value get more of it.
+    Within bounds a differential evolution joins them, paced by `max_evals`. Above 50 variables it
+    also steps along random directions. Above 200 it keeps to the phases that need O(n) memory, and
+    starts with those directions if the budget is small beside n.
+
+    Attributes:
+        distance: The first probe distance, as a fraction of the scale of the problem.
+    """
+
+    distance: Scalar = 0.2
+    _kind = "Auto"
+
+
+@as_pytree
+@dataclass(frozen=True)
+class QBFGS(PortfolioMethod):
+    """BFGS on q-derivatives along a conjugate frame: for smooth valleys, however narrow.
+
+    The probe distance starts wide and follows the step down. After converging, it restarts near
+    the best point until the budget ends; pass `tol` to `minimize` to stop sooner. It takes O(n^2)
+    memory, and up to 2,000 variables.
+
+    Attributes:
+        distance: The first probe distance, as a fraction of the scale of the problem.
+    """
+
+    distance: Scalar = 0.2
+    _kind = "QBFGS"
+
+
+@as_pytree
+@dataclass(frozen=True)
+class QCG(PortfolioMethod):
+    """Conjugate gradients on two-sided q-gradients: for smooth objectives of many variables.
+
+    It takes O(n) memory, and probes along the axes, so structure in the objective makes a step as
+    cheap as a few evaluations. After converging, it restarts near the best point until the budget
+    ends; pass `tol` to `minimize` to stop sooner.
+
+    Attributes:
+        distance: The first probe distance, as a fraction of the scale of the problem.
+    """
+
+    distance: Scalar = 0.2
+    _kind = "QCG"

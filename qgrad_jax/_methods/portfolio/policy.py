@@ -1,0 +1,222 @@
+"""What `Auto`, `QBFGS` and `QCG` will do on a problem: `print(policy(Facts(n=10)))`.
+
+Every share and threshold of the portfolio is here. Budgets are in evaluations a variable.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import lru_cache
+from typing import Literal
+
+from qgrad_jax._methods.phases.global_.axis_scan import AxisScan
+from qgrad_jax._methods.phases.global_.evolution import DifferentialEvolution
+from qgrad_jax._methods.phases.global_.generation import most_frames
+from qgrad_jax._methods.phases.global_.penalized import Penalized
+from qgrad_jax._methods.phases.global_.random_directions import RandomDirections
+from qgrad_jax._methods.phases.global_.rotating_frames import RotatingFrames
+from qgrad_jax._methods.phases.global_.wide_vertex import WideVertex
+from qgrad_jax._methods.phases.integer.enumeration import Enumeration
+from qgrad_jax._methods.phases.local.conjugate_gradient import ConjugateGradient
+from qgrad_jax._methods.phases.local.gauss_newton import GaussNewton
+from qgrad_jax._methods.phases.local.quasi_newton import QuasiNewton
+from qgrad_jax._methods.phases.local.sqp import SQP
+from qgrad_jax._methods.phases.phase import Phase
+from qgrad_jax._methods.portfolio.strategy import Origin, Policy, Portfolio, Role, Strategy
+from qgrad_jax._methods.protocol import Facts, refusal
+from qgrad_jax._methods.region import MANY_VARIABLES
+
+MethodName = Literal["Auto", "QBFGS", "QCG"]
+ANYWHERE, BEST, NEAR_BEST, NEIGHBOUR = Origin
+
+# The numbers of variables at which the strategies change, beside MANY_VARIABLES.
+_FEW_VARIABLES = 3
+"""Up to this, one frame has too few probes to be worth ranking."""
+_DENSE_VARIABLES = 200
+"""Above this, an n x n metric costs more than it saves, and no population spans the space."""
+_MODEL_VARIABLES, _QBFGS_VARIABLES = 1_000, 2_000
+"""A step on a q-Jacobian takes O(n^3) time, and one of BFGS O(n^2) memory."""
+
+# The sizes of requests.
+_DIRECTIONS, _FEWEST_DIRECTIONS, _MOST_DIRECTIONS = 32, 4, 512
+_DIRECTION_ELEMENTS = 2**22
+"""Fewer directions give too rough a slope, and more buy fewer steps. Memory may allow fewer."""
+_FEWEST_TRIAL_PAIRS = 8
+"""Of the evolution. On the host a round costs much the same whatever its size."""
+_FRAMES_SHARE_OF_BATCH = 0.65
+"""The same as their share of the budget."""
+_ROUNDS_PER_DESCENT_STEP = 6
+"""One for the probes, and the others for a long line search."""
+
+# For the scheduler's rules.
+REWARD = 3
+"""A turn that lowers the best value is charged this many times less."""
+PACED_SHARE = 0.85
+"""The most of what is left that one allowance may take. The rest is for a polish."""
+ROOM_FOR_TWO_EVOLUTIONS = 4000
+"""With less, the first takes all that it may, since a second could not be much larger."""
+EXTENSION = 0.5
+"""A search that outlasts its budget counts on this share of what it has spent."""
+PATIENCE = 1000
+"""With `tol`. Enough for the quick global phases, and about where SciPy's global methods stop."""
+
+# For its rules where there is a planner.
+HEAD_START = 24
+"""A budget is not worth dividing below this. So much goes to a BFGS descent; or to the planner,
+where descents have no metric."""
+ROUGH_HEAD_START = 1200
+"""In evaluations. With fewer, the planner does not beat even a descent that has to backtrack."""
+FEWEST_PLANNED_STEPS = 10
+"""With a budget for fewer, the planner would not get going at all."""
+OPENING_SHARE, POLISH_SHARE = 0.25, 0.1
+"""Of a large budget: what descents may take while the planner waits."""
+OPENING_WORTH_A_SCAN = 6
+"""A scan costs 4 before it can tell anything."""
+
+
+@lru_cache(256)
+def policy(facts: Facts, method: MethodName = "Auto") -> Policy:
+    """Raises if the method cannot take such a problem."""
+    n, descent = facts.n, _descent(facts, method)
+    strategies = [*_descents(facts, descent, method)]
+    if method == "Auto":
+        strategies += _alternatives(facts, descent)
+    if facts.only_integers and facts.bounded and n <= _DENSE_VARIABLES:
+        # So that a small space comes to an end. With traced bounds, most of n may yet be fixed.
+        strategies += [Strategy("enumeration", Enumeration(), 0.02, role=Role.ENUMERATION)]
+    whole = Portfolio(n, tuple(strategies), head_start=HEAD_START * n * (n <= _DENSE_VARIABLES))
+    return Policy(facts, _crews(facts, whole) if facts.batch > 1 else (whole,))
+
+
+def _descents(facts: Facts, descent: Phase, method: MethodName) -> Iterator[Strategy]:
+    """The strategies that come first. All shares were tuned on BBOB and bbob-mixint."""
+    first = _hop(descent, 1)
+    if method == "Auto":
+        first = replace(first, name="restart", share=0.65, origin=ANYWHERE, spread=(0.02, 0.2))
+    yield replace(first, role=Role.OPENING | Role.POLISH)
+    if _on_jacobian(descent) and (facts.constraints or facts.residuals):
+        yield from [replace(first, share=0.1)] * 5  # One search by frames costs as much as dozens.
+    if _on_lattice(facts, descent):
+        yield replace(first, name="neighbour", share=0.3, origin=NEIGHBOUR, spread=(0.03, 0.2))
+
+
+def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
+    """`Auto`'s other strategies, in the order of their first turns, each with when it runs."""
+    n, on_lattice = facts.n, _on_lattice(facts, descent)
+    few, many, dense = n <= _FEW_VARIABLES, n > MANY_VARIABLES, n <= _DENSE_VARIABLES
+    # Where probes are cheap, one whole point would take about as long as all of them.
+    plans = many and not (_on_jacobian(descent) or facts.cheap_probes)
+    # It needs a box to fill, and a budget of its own, which no member of a team knows.
+    evolves = dense and facts.bounded and facts.batch == 1 and not facts.cheap_probes
+    evolves &= not (facts.constraints or facts.residuals or facts.integers)
+
+    scan = Strategy("scan", AxisScan(6 if many else 3), 0.07, BEST, role=Role.SCAN, growth=1.5)
+    population = Strategy("population", DifferentialEvolution(n), 1, growth=1.7, horizon=100)
+    directions = Strategy("directions", _directions(facts), 0.1, BEST, growth=2, horizon=200)
+    vertex = Strategy("vertex", WideVertex(), 0.02, BEST, (2.5, 3), growth=2)
+    frames = Strategy("frames", _frames(facts), 0.65, spread=(0.14, 0.14), growth=3, widening=3)
+    narrow = Strategy(
+        "narrow frames", frames.phase, 0.22, NEAR_BEST, (0.07, 0.3), growth=1.15, delay=800
+    )
+    trials = DifferentialEvolution(_DIRECTIONS if many else max(n, _FEWEST_TRIAL_PAIRS), many)
+    evolution = Strategy("evolution", trials, 0.25, growth=5, least_budget=20, horizon=170)
+
+    if few:  # Their generations start twice as large.
+        frames = replace(frames, growth=2)
+    if not dense:  # No other global phase can then follow a rotated valley.
+        directions = replace(directions, share=0.5)
+    if evolves:  # It makes more of a small budget. Frames must first learn n^2 entries of a metric.
+        vertex = replace(vertex, least_budget=300)
+        frames = replace(frames, least_budget=min(20 * n, 600))
+    if on_lattice:  # Rounding blurs what they learn.
+        frames, narrow = (replace(each, share=0.3 * each.share) for each in (frames, narrow))
+    if facts.constraints:  # They start early and wide, to get a stuck descent past a constraint.
+        narrow = replace(narrow, spread=(0.3, 1), delay=0)
+
+    for runs, strategy in (
+        (True, scan),
+        (on_lattice, population),
+        (plans, replace(directions, role=Role.PLANNER)),
+        (True, vertex),
+        (dense, frames),
+        # The fewer the variables, the more of the space local searches can cover.
+        (True, _hop(descent, min(0.4, max(0.1, 1.6 / n)))),
+        (dense, narrow),
+        (evolves, replace(evolution, role=Role.EVOLUTION)),
+    ):
+        if runs:
+            penalized = facts.constraints and strategy.phase != descent
+            yield replace(strategy, phase=Penalized(strategy.phase)) if penalized else strategy
+
+
+def _crews(facts: Facts, whole: Portfolio) -> tuple[Portfolio, ...]:
+    """In a wide batch, frames get a crew of their own, which takes a generation in a round."""
+    # Enough to fill the batch if all were in one-sided descents, which want the least.
+    members = 1 + math.ceil(facts.batch * _ROUNDS_PER_DESCENT_STEP / (facts.n + 2))
+    room, own = _room_for_frames(facts), _frames(facts)
+    frames = tuple(each for each in whole.strategies if each.phase in (own, Penalized(own)))
+    if not frames or room < 2:
+        return (replace(whole, members=members),)
+    polish = Strategy("polish", whole.phases[whole.descent], 0, role=Role.POLISH)
+    others = tuple(each for each in whole.strategies if each not in frames)
+    return (
+        Portfolio(facts.n, (polish, *frames), room // own.at_once),
+        replace(whole, strategies=others, members=members),
+    )
+
+
+def _hop(descent: Phase, share: float) -> Strategy:
+    """Basin hopping. With a multiplier above 1, some descents on a q-Jacobian start wide."""
+    multiplier = 2 if _on_jacobian(descent) else 1
+    return Strategy("hop", descent, share, NEAR_BEST, (0.03, 1), multiplier=multiplier)
+
+
+def _on_jacobian(descent: Phase) -> bool:
+    return isinstance(descent, SQP | GaussNewton)
+
+
+def _on_lattice(facts: Facts, descent: Phase) -> bool:
+    return facts.integers and _on_jacobian(descent) and facts.n <= MANY_VARIABLES
+
+
+def _descent(facts: Facts, method: MethodName) -> Phase:
+    """The one that uses the most of what the problem offers, and fits in memory."""
+    n, many = facts.n, facts.n > MANY_VARIABLES
+    if method == "QCG" and facts.constraints:
+        raise refusal(method, "constraints")
+    if method == "QBFGS" and n > _QBFGS_VARIABLES:
+        raise ValueError(
+            f"QBFGS keeps an n x n matrix and takes at most {_QBFGS_VARIABLES:,} variables, but "
+            f"x has {n:,}. Use QCG or Auto, which need O(n) memory at this size."
+        )
+    if facts.constraints and n > _MODEL_VARIABLES:
+        raise ValueError(
+            f"Constraints take n x n matrices and at most {_MODEL_VARIABLES:,} free variables, "
+            f"but x has {n:,}. Add a penalty to the objective in their place."
+        )
+    if method != "QCG" and n <= _MODEL_VARIABLES:
+        if facts.constraints or (facts.integers and (facts.residuals or not many)):
+            return SQP()
+        if facts.residuals:
+            return GaussNewton()
+    dense = method == "QBFGS" or (method == "Auto" and n <= _DENSE_VARIABLES)
+    return (QuasiNewton if dense else ConjugateGradient)(cautious=many)
+
+
+def _room_for_frames(facts: Facts) -> int:
+    return int(_FRAMES_SHARE_OF_BATCH * facts.batch / (2 * facts.n))
+
+
+def _frames(facts: Facts) -> RotatingFrames:
+    if (room := _room_for_frames(facts)) >= 2:
+        return RotatingFrames(at_once=min(room, most_frames(facts.n)))
+    return RotatingFrames(at_once=2 if facts.n <= _FEW_VARIABLES else 1)
+
+
+def _directions(facts: Facts) -> RandomDirections:
+    """Their request fills whole rounds of a batch."""
+    n, batch = facts.n, facts.batch
+    rounds = max(1, round(2 * _DIRECTIONS / batch))
+    wanted = (rounds * batch - 1) // 2 if batch > 1 else _DIRECTIONS
+    room = max(_FEWEST_DIRECTIONS, _DIRECTION_ELEMENTS // n, batch)
+    return RandomDirections(min(wanted, room, n, _MOST_DIRECTIONS) // 2 * 2)

@@ -46,7 +46,7 @@ def flushed(state: T) -> T:
     """
 
     def flush(node: Any) -> Any:
-        if not _is_table(node) or isinstance(node.rows, np.ndarray):
+        if not _is_table(node):
             return node
         if node.places.ndim > 1:  # Those of a team's members.
             return jax.vmap(flush)(node)

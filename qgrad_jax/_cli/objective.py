@@ -1,7 +1,7 @@
 """Finds the objective that the command line names."""
 
+import ast
 import importlib.util
-import re
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -44,8 +44,12 @@ def load(name: str) -> Callable[..., Any]:
 
 def is_jax(name: str) -> bool:
     """Whether it is built in, or its file imports JAX."""
-    file = name.rpartition(":")[0]
-    return not file or bool(re.search(rb"(?m)^(import|from) jax\b", Path(file).read_bytes()))
+    if not (file := name.rpartition(":")[0]):
+        return True
+    nodes = [*ast.walk(ast.parse(Path(file).read_bytes()))]
+    names = [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
+    names += [each.name for node in nodes if isinstance(node, ast.Import) for each in node.names]
+    return any(each.partition(".")[0] == "jax" for each in names)
 
 
 def marked(fun: Callable[..., Any]) -> Callable[..., Any]:

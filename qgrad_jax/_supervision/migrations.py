@@ -135,6 +135,21 @@ def _from_version_6(entries: Entries) -> Entries:
             later |= {f"{search}.schedule.{field}": count for field, count in counts.items()}
         if (phase := name.removesuffix(".members.factors")) != name:
             later |= {phase: AS_AT_LAUNCH, f"{phase}.points.rows": _only_the_best(entries, phase)}
+    if (rows := entries.get("state/.state.phases[4].points.rows")) is not None and rows.shape[
+        2
+    ] > 200:
+        later |= _without_the_evolution(later, "state/.state")
+    return later
+
+
+def _without_the_evolution(entries: Entries, search: str) -> Entries:
+    """Above 200 variables it was the last strategy. A scan that is about to end takes its turn."""
+    scan, books = np.int32(1), (f"{search}.schedule.{name}" for name in ("charged", "launches"))
+    later = {name: entries[name][:, :-1] for name in books}
+    evolving, idle = entries[f"{search}.active"] == 4, f"{search}.phases[{scan}].idle"
+    later[idle] = np.where(evolving, np.int32(2**20), entries[idle])
+    for name, last in ((f"{search}.active", 4), (f"{search}.schedule.strategy", 5)):
+        later[name] = np.where(entries[name] == last, scan, entries[name])
     return later
 
 

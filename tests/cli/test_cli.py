@@ -89,7 +89,7 @@ def test_constraints_and_integers(run, tmp_path, least, feasible):
 
 def test_a_jax_function_with_constraints_is_compiled(run, tmp_path):
     source = "def f(x): return qg.Constrained(jnp.sum(x.at[0].set(0) ** 2), eq=x[0] - 2)"
-    (tmp_path / "c.py").write_text(f"import jax.numpy as jnp, qgrad_jax as qg\n{source}\n")
+    (tmp_path / "c.py").write_text(f"import qgrad_jax as qg, jax.numpy as jnp\n{source}\n")
     _, out, _ = run("minimize c.py:f --x0 1,1 --method qbfgs --budget 60 --json")
     assert_allclose(json.loads(out)["x"], [2, 0], atol=1e-5)
 

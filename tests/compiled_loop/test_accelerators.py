@@ -187,14 +187,14 @@ class MostlyEvolving(qg.Auto):
         return replace(own, portfolios=(replace(portfolio, strategies=strategies),))
 
 
-@pytest.mark.parametrize("kind", [{}, {"integer": True, "batch": 8}])
-def test_an_evolution_whose_writes_wait_takes_the_path_that_it_takes_on_the_host(kind):
+@pytest.mark.parametrize("kind", [{}, {"integer": True, "batch": 8, "max_evals": 600}])
+def test_an_evolution_whose_writes_wait_takes_the_path_that_it_takes_on_a_cpu(kind):
     def stairs(x):
         return (abs(7 * (x - 0.3)) // 1 * np.array([1.0, 2.0, 4.0, 8.0])).sum()
 
     options = {"lower": np.full(4, -9.0), "upper": 8.0, "runs": 3, "method": MostlyEvolving()}
     options |= {"max_evals": 10_000, "target": 0.5} | kind
-    expected = qg.minimize(stairs, host=True, **options).runs
+    expected = qg.minimize(stairs, host=not kind, devices=1, **options).runs
     with accelerator_branch():
         runs = qg.minimize(stairs, devices=1, **options).runs
     assert expected.nit.max() > 30

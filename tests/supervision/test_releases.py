@@ -167,22 +167,23 @@ IN_MID_SEARCH = {
     "v6-batch": AUTO | {"batch": 32},
     "v6-many": AUTO | {"runs": 1, "x0": np.resize(X0, 51)},
     "v6-mixed": MIXED,
+    "v6-wide": AUTO | {"runs": 1, "x0": np.resize(X0, 201)},
     "v7-plain": AUTO,
 }
 
 
 @pytest.mark.parametrize("name", IN_MID_SEARCH)
 def test_auto_goes_on_with_the_points_that_its_release_went_on_with(name, tmp_path):
-    """Except that integers have another evolution now, whose first turn ends at once."""
+    """But two were in an evolution that is no more, whose turn ends at once."""
     path, saved = sample(f"{name}-asked", tmp_path)
     options = {"x0": X0, "checkpoint": path} | IN_MID_SEARCH[name]
-    optimizer, later = qg.Optimizer(max_evals=10_000, **options), []
+    optimizer, later = qg.Optimizer(max_evals=30_000, **options), []
     assert_whole(optimizer.result, saved)
     assert_array_equal(points := optimizer.ask(), saved["asked/points"])
     for _ in range(5):
         optimizer.tell([*map(coupled, points)])
         later.append((points := optimizer.ask())[-1])
-    if "integer" not in options:
+    if name not in ("v6-mixed", "v6-wide"):
         assert_allclose(later, np.loadtxt(DATA / f"checkpoint-{name}-asked-later.txt"), 1e-9, 1e-9)
     budget = saved["nfev"].max() + 1000
     runs = qg.minimize(coupled, host=True, max_evals=budget, **options).runs

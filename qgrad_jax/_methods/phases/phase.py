@@ -48,7 +48,7 @@ class Report(NamedTuple):
     """Whether it should give way if the planner is overdue, as a descent always does."""
     flat: Any = np.False_
     rough: Any = np.False_
-    """Whether a descent has begun on a plateau, and whether its line search has backtracked far."""
+    """Whether a descent can only creep, as on a plateau; and whether it has backtracked far."""
     hopped: Any = np.False_
     """Whether a scan has jumped to a better basin."""
 

@@ -96,10 +96,9 @@ def _tell(state: SearchState, region: Region, answer: Answer) -> tuple[SearchSta
     probed = asked > answer.request.wanted[0].astype(asked.dtype)
     x = select(probed, report.x, state.x)  # A trial of a line search is not yet a move.
     descending = state.active == portfolio.descent
+    if region.form.residuals:
+        report = scheduler.in_a_fit(report, descending, _improves(state, region, answer))
     schedule, report = scheduler.after_request(portfolio, state.schedule, asked, report, descending)
-    if region.form.residuals:  # A descent finishes a fit far sooner, and the budget may end.
-        found = ~descending & _improves(state, region, answer) & ~report.done
-        report = report._replace(done=report.done | found, polish=report.polish & ~found)
     return state._replace(x=x, phases=phases, schedule=schedule), report
 
 

@@ -10,7 +10,7 @@ from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Scalar
 from qgrad_jax._methods.portfolio import driver, team
 from qgrad_jax._methods.portfolio.driver import SearchState
-from qgrad_jax._methods.portfolio.policy import PATIENCE, MethodName, policy
+from qgrad_jax._methods.portfolio.policy import PATIENCE, PATIENCE_IN_ROUNDS, MethodName, policy
 from qgrad_jax._methods.portfolio.strategy import Policy
 from qgrad_jax._methods.portfolio.team import TeamState
 from qgrad_jax._methods.protocol import Facts, Method, Start, Step, Traits, as_pytree
@@ -46,7 +46,7 @@ class PortfolioMethod(Method):
         own, n = self._policy(facts), facts.n
         patience = min(PATIENCE * n, np.iinfo(np.int32).max)
         if facts.batch > 1:
-            return team.traits(own, patience)
+            return team.traits(own, max(patience, PATIENCE_IN_ROUNDS * facts.batch))
         (portfolio,) = own.portfolios
         leading = {size for phase in portfolio.phases for size in phase.leading(n)}
         padded = 1 + 2 * n < portfolio.padding.points  # A descent need not pay for a wider phase.
@@ -72,8 +72,8 @@ class Auto(PortfolioMethod):
     It starts with a local search from `x0`. Then wide parabolas, scans along the axes, rotating
     frames and local restarts share the budget, and those that lower the best value get more of it.
     Within bounds a differential evolution joins them, paced by `max_evals`. Above 50 variables it
-    also steps along random directions. Above 200 it keeps to the phases that need O(n) memory, and
-    starts with those directions if the budget is small beside n.
+    also steps along random directions. Above 200 it keeps to the phases that need O(n) memory.
+    Above 500 it starts with those directions if the budget is small beside n.
 
     Attributes:
         distance: The first probe distance, as a fraction of the scale of the problem.

@@ -1,6 +1,7 @@
 """What `Auto`, `QBFGS` and `QCG` will do on a problem: `print(policy(Facts(n=10)))`.
 
-Every share and threshold of the portfolio is here. Budgets are in evaluations a variable.
+Every share of the budget is here, and every threshold on it or on n that says which phase runs.
+Budgets are in evaluations a variable.
 """
 
 import math
@@ -34,6 +35,8 @@ _FEW_VARIABLES = 3
 """Up to this, one frame has too few probes to be worth ranking."""
 _DENSE_VARIABLES = 200
 """Above this, an n x n metric costs more than it saves, and no population spans the space."""
+_DESCENT_LED_VARIABLES = 500
+"""Above this, one q-gradient costs too much to find out whether a descent pays."""
 _MODEL_VARIABLES, _QBFGS_VARIABLES = 1_000, 2_000
 """A step on a q-Jacobian takes O(n^3) time, and one of BFGS O(n^2) memory."""
 
@@ -57,13 +60,13 @@ ROOM_FOR_TWO_EVOLUTIONS = 4000
 """With less, the first takes all that it may, since a second could not be much larger."""
 EXTENSION = 0.5
 """A search that outlasts its budget counts on this share of what it has spent."""
-PATIENCE = 1000
+PATIENCE, PATIENCE_IN_ROUNDS = 1000, 100
 """With `tol`. Enough for the quick global phases, and about where SciPy's global methods stop."""
 
 # For its rules where there is a planner.
 HEAD_START = 24
-"""A budget is not worth dividing below this. So much goes to a BFGS descent; or to the planner,
-where descents have no metric."""
+"""A smaller budget is not worth dividing. It goes whole to the descent, or to the planner if there
+are too many variables for a descent to lead."""
 ROUGH_HEAD_START = 1200
 """In evaluations. With fewer, the planner does not beat even a descent that has to backtrack."""
 FEWEST_PLANNED_STEPS = 10
@@ -84,7 +87,9 @@ def policy(facts: Facts, method: MethodName = "Auto") -> Policy:
     if facts.only_integers and facts.bounded and n <= _DENSE_VARIABLES:
         # So that a small space comes to an end. With traced bounds, most of n may yet be fixed.
         strategies += [Strategy("enumeration", Enumeration(), 0.02, role=Role.ENUMERATION)]
-    whole = Portfolio(n, tuple(strategies), head_start=HEAD_START * n * (n <= _DENSE_VARIABLES))
+    plans = any(Role.PLANNER in each.role for each in strategies)
+    head_start = HEAD_START * n if plans and n <= _DESCENT_LED_VARIABLES else 0
+    whole = Portfolio(n, tuple(strategies), head_start=head_start)
     return Policy(facts, _crews(facts, whole) if facts.batch > 1 else (whole,))
 
 
@@ -118,11 +123,13 @@ def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
     narrow = Strategy(
         "narrow frames", frames.phase, 0.22, NEAR_BEST, (0.07, 0.3), growth=1.15, delay=800
     )
-    trials = DifferentialEvolution(_DIRECTIONS if many else max(n, _FEWEST_TRIAL_PAIRS), many)
+    trials = DifferentialEvolution(max(n, _FEWEST_TRIAL_PAIRS))
     evolution = Strategy("evolution", trials, 0.25, growth=5, least_budget=20, horizon=170)
 
     if few:  # Their generations start twice as large.
         frames = replace(frames, growth=2)
+    if many:  # It must soon beat the record, since the planner is waiting for the same budget.
+        evolution = replace(evolution, phase=DifferentialEvolution(_DIRECTIONS, 150 * n))
     if not dense:  # No other global phase can then follow a rotated valley.
         directions = replace(directions, share=0.5)
     if evolves:  # It makes more of a small budget. Frames must first learn n^2 entries of a metric.

@@ -84,7 +84,8 @@ def after_request(
     # A descent that struggles loses its head start, or most of it.
     kept = choose(report.flat, 0, policy.ROUGH_HEAD_START).astype(asked.dtype)
     sooner = clip(_opening_share(portfolio, schedule.budget), kept, np.inf)
-    struggles = (report.flat | report.rough) & (schedule.deadline == portfolio.head_start)
+    leads = schedule.deadline == portfolio.head_start
+    struggles = leads & (report.flat | report.rough)
     schedule = select(
         struggles & (sooner < schedule.deadline), schedule._replace(deadline=sooner), schedule
     )
@@ -92,6 +93,12 @@ def after_request(
     cut = schedule.is_overdue & (descending | report.fruitless)
     report = report._replace(done=report.done | cut, polish=report.polish & ~cut)
     return schedule._replace(stalled=stalled, hopped=schedule.hopped | report.hopped), report
+
+
+def in_a_fit(report: Report, descending: Array, improved: Array) -> Report:
+    """A global phase ends as soon as it beats the best, since a descent finishes far sooner."""
+    cut = ~descending & improved & ~report.done
+    return report._replace(done=report.done | cut, polish=report.polish & ~cut)
 
 
 def next_turn(
@@ -153,12 +160,18 @@ def allowance(portfolio: Portfolio, schedule: Schedule, multiplier: Array, regio
 
 
 def _is_unplanned(portfolio: Portfolio, schedule: Schedule) -> Array:
-    """The launches cannot say: in a team they count turns that got no room in the rounds."""
+    """Whether this search has yet to launch the planner, which moves the deadline beyond both.
+
+    `launches` would not do, since in a team it counts the turns of the other members too.
+    """
     return (schedule.deadline <= schedule.budget) | (schedule.deadline <= portfolio.head_start)
 
 
 def _opening_share(portfolio: Portfolio, budget: Array) -> Array:
-    """It grows from nothing, out of what the planner can spare, so that there is no cliff."""
+    """The deadline without a head start. It grows out of what the planner can spare.
+
+    A budget that is too small for the planner is all the descent's.
+    """
     least = policy.FEWEST_PLANNED_STEPS * portfolio.planner_request
     spare = (budget - policy.HEAD_START * portfolio.n) / 2
     share = clip(spare, 0, policy.OPENING_SHARE * budget)
@@ -180,7 +193,7 @@ def _settled(portfolio: Portfolio, schedule: Schedule, ending: Ending) -> Schedu
 
 
 def _furthest_behind(portfolio: Portfolio, schedule: Schedule, region: Region) -> Array:
-    """Its share. At first all without a delay tie, so each runs once, in order."""
+    """The strategy that has had the least of its share. At first they tie, and so go in order."""
     xp, n, dtype = backend_of(schedule.spent), portfolio.n, schedule.spent.dtype
     shares, delays, least = (portfolio.column(f, dtype) for f in ("share", "delay", "least_budget"))
     lead = xp.maximum(schedule.charged / shares, n * delays)

@@ -57,7 +57,7 @@ class Strategy:
     delay: float = 0
     """It waits until every other has had its share of so many evaluations a variable."""
     least_budget: float = 0
-    """It is passed over while fewer evaluations a variable are left."""
+    """In a tight box it is passed over while fewer evaluations a variable are left."""
     horizon: float = 0
     """For a phase that paces itself: its allowance, in evaluations a variable and multiplier."""
 
@@ -125,4 +125,5 @@ class Policy:
             for portfolio in self.portfolios
             for each in portfolio.strategies
         ]
-        return tabulate(rows, headers="keys", floatfmt=".3g")
+        table, head_start = tabulate(rows, "keys", floatfmt=".3g"), self.portfolios[-1].head_start
+        return f"{table}\nThe descent's head start: {head_start:,}" if head_start else table

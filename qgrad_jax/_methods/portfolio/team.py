@@ -26,7 +26,6 @@ from qgrad_jax._methods.request import Answer, Request
 
 _SPARE_BATCHES, _SPARE_ELEMENTS = 7, 2**12
 """Known points are common among few variables, where spare ones cost little to write out."""
-_LEAST_PATIENCE_IN_ROUNDS = 100
 
 
 class CrewState(NamedTuple):
@@ -60,15 +59,14 @@ class TeamState(NamedTuple):
 
 
 def traits(policy: Policy, patience: int) -> Traits:
-    batch = policy.facts.batch
     return Traits(
         draw_count=_draw_count(policy),
         width=_width(policy.facts),
         along_axes=False,
         branches=True,
         light=True,
-        most_paid=batch,
-        patience=max(patience, _LEAST_PATIENCE_IN_ROUNDS * batch),
+        most_paid=policy.facts.batch,
+        patience=patience,
     )
 
 
@@ -84,7 +82,7 @@ def opened(policy: Policy, start: Start, region: Region, distance: Scalar) -> Te
             crews.append(_staffed([*crews, crew], region, own, min(batch, start.budget)))
         else:
             crews.append(_begun(crew, crew.members.active < 0, region, own))
-    return _asking(policy, start.x, flushed(crews))
+    return _asking(policy, start.x, crews if backend_of(start.x) is np else flushed(crews))
 
 
 def advanced(state: TeamState, region: Region, answer: Answer, draws: Draws) -> TeamState:

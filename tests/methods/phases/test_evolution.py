@@ -26,7 +26,7 @@ N = 6
 OPTIMUM = np.linspace(-1.3, 2.2, N)
 BOX = {"lower": np.full(N, -4.0), "upper": np.full(N, 7.0)}
 REGION = region_for(np.zeros(N), Box(*BOX.values(), None), Layout.of(OPTIMUM), 2e-16)
-PHASE = DifferentialEvolution(N, on_trial=False)
+PHASE = DifferentialEvolution(N)
 
 
 def walled(x):
@@ -69,10 +69,10 @@ def test_it_gives_way_when_the_record_is_out_of_reach():
     assert not report.polish
 
 
-def test_on_trial_it_has_150n_evaluations_to_beat_the_record():
-    on_trial = DifferentialEvolution(N, on_trial=True)
-    assert 150 * N < cost(evolve(walled, 20_000, record=4.0, phase=on_trial)[0]) <= 152 * N
-    assert cost(evolve(walled, 20_000, record=1e9, phase=on_trial)[0]) > 5_000
+def test_on_probation_it_has_150n_evaluations_to_beat_the_record():
+    on_probation = DifferentialEvolution(N, probation=150 * N)
+    assert 150 * N < cost(evolve(walled, 20_000, record=4.0, phase=on_probation)[0]) <= 152 * N
+    assert cost(evolve(walled, 20_000, record=1e9, phase=on_probation)[0]) > 5_000
 
 
 @settings(max_examples=10)

@@ -93,10 +93,13 @@ SHAPES = {
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize(("n", "budgets"), [(80, [8, 9, 23, 25, 39, 42]), (200, [16, 17, 23, 25])])
+@pytest.mark.parametrize(
+    ("n", "budgets"),
+    [(80, [8, 9, 23, 25, 39, 42]), (200, [16, 17, 23, 25]), (250, [2.5, 2.7, 12, 14])],
+)
 def test_a_little_more_budget_gives_no_much_worse_answer(n, budgets, shape):
     def median(budget):
-        options = {"lower": np.full(n, -5.0), "upper": 5, "max_evals": budget * n, "runs": 3}
+        options = {"lower": np.full(n, -5.0), "upper": 5, "max_evals": int(budget * n), "runs": 3}
         runs = qg.minimize(lambda x: SHAPES[shape](rotated(x)), vectorized=True, **options).runs
         return max(np.median(runs.fun), 1e-12)
 

@@ -147,12 +147,14 @@ def test_one_compiled_search_is_spread_over_the_devices(tmp_path):
 
 
 def test_each_device_evaluates_its_share_of_a_batch():
+    matrix = np.ones((3, 10_000))
+
     def flops(devices):
-        options, matrix = OPTIONS | {"batch": 90, "devices": devices}, np.ones((3, 100_000))
+        options = OPTIONS | {"devices": devices}
         search = jax.jit(lambda: qg.minimize(lambda x: bowl(x @ matrix), **options))
         return search.lower().cost_analysis()["flops"]
 
-    assert flops(3) < flops(1) / 2
+    assert flops(1) - flops(3) > (20 - 7) * 2 * matrix.size
 
 
 def test_on_an_accelerator_under_vmap_in_float32():

@@ -38,8 +38,6 @@ _WHOLE_DIFFERENCE_CHANCE = 0.2
 
 _JUDGED_AFTER, _HOPELESS_SPREADS = 0.35, 100
 """Past this share of its horizon it is dropped if the record lies this many spreads below."""
-_LONGEST_TRIAL = 150
-"""In evaluations a variable."""
 _LEAST_SPREAD = 1e-9
 """Relative to the value. A descent is quicker from there."""
 
@@ -72,8 +70,8 @@ class EvolutionState(NamedTuple):
 @dataclass(frozen=True)
 class DifferentialEvolution(Phase):
     half_request: int
-    on_trial: bool = False
-    """Whether it must soon beat the record, since a planner is waiting for the same budget."""
+    probation: int | None = None
+    """The evaluations within which it must beat the record, if any."""
 
     along_axes = False
 
@@ -84,7 +82,7 @@ class DifferentialEvolution(Phase):
         xp, x, n = backend_of(launch.x), launch.x, len(launch.x)
         rows, zero = min(_MOST_ROWS, _ROWS_PER_VARIABLE * n), xp.zeros((), x.dtype)
         trials = 2 * self.half_request
-        horizon = zero + launch.allowance
+        horizon = xp.maximum(zero + launch.allowance, 1)
         return EvolutionState(
             points=Table.blank(x, rows + trials, trials),
             places=xp.arange(rows + trials, dtype=np.int32),
@@ -160,8 +158,8 @@ class DifferentialEvolution(Phase):
         lowest, judged = state.values[0], state.spent > _JUDGED_AFTER * state.horizon
         spread, gap = state.values[size // 2] - lowest, lowest - record
         futile = ~(spread > _LEAST_SPREAD * abs(lowest))
-        if self.on_trial:
-            judged |= state.spent > _LONGEST_TRIAL * len(state.center)
+        if self.probation is not None:
+            judged |= state.spent > self.probation
             return futile | (judged & (gap > 0))
         return futile | (judged & (gap > _HOPELESS_SPREADS * spread))
 

@@ -16,6 +16,7 @@ class ConjugateGradient(Descent):
     along_axes = True
     line_tolerance = 0.02
     remembers_curvature = False
+    far_backtrack = 0.5
 
     def _frame(self, spread: Array) -> Array:
         return spread

@@ -59,8 +59,6 @@ _LEAST_GAIN, _LEAST_PREDICTED_GAIN, _LEAST_CURVATURE = 4, 100, 300
 
 _FLAT_SHARE, _ROUNDINGS_IN_A_TIE = 0.9, 16
 """If more of its probes change nothing, as in a network of zeros, a descent only creeps."""
-_FAR_BACKTRACK = 0.2
-"""Of the step that the model promised."""
 
 # When to give up.
 _MAX_FAILURES, _FAILURES_KEPT = 6, 0.8
@@ -126,6 +124,8 @@ class Descent(Phase):
 
     line_tolerance: ClassVar[float]
     remembers_curvature: ClassVar[bool]
+    far_backtrack: ClassVar[float]
+    """A trial below this share of the promised step shows that the objective is rough."""
 
     @abstractmethod
     def _frame(self, spread: Array) -> Array: ...
@@ -189,7 +189,9 @@ class Descent(Phase):
         self, state: DescentState, region: Region, answer: Answer, record: Array
     ) -> tuple[DescentState, Report]:
         flat = _is_flat(state, region, answer) if self.cautious else np.False_
-        rough = state.line.trial < _FAR_BACKTRACK
+        rough = state.line.trial < self.far_backtrack
+        if self.cautious and not self.remembers_curvature:  # Nor can it learn a loose box's scale.
+            flat |= region.loose.all()
         state, done = cond(
             state.searching,
             lambda: self._read_trial(state, region, answer.values[0], record),

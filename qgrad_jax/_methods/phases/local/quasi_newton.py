@@ -15,6 +15,7 @@ class QuasiNewton(Descent):
     along_axes = False
     line_tolerance = 0.2
     remembers_curvature = True
+    far_backtrack = 0.2
 
     def _frame(self, spread: Array) -> Array:
         return backend_of(spread).diag(spread)

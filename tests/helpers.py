@@ -44,6 +44,13 @@ def rotated(x):
     return (x - optimum) @ rotation
 
 
+def saved_search(fun, path, max_evals=1500, **options):
+    options = {"method": PAPER, "host": True, **OPEN, **options}
+    return qg.minimize(
+        fun, np.array([3.0, -2.0, 1.0]), checkpoint=path, max_evals=max_evals, **options
+    )
+
+
 def python(code, *arguments, **options):
     command = [sys.executable, "-c", textwrap.dedent(code), *map(str, arguments)]
     return subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options)

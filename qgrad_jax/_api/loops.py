@@ -167,7 +167,7 @@ def _on_device(result: Result, hardware: Hardware) -> Result:
 
 def _raise_at_nan(fun: Objective, args: tuple[Any, ...], layout: Layout, x: np.ndarray) -> None:
     """Evaluate it one operation at a time, so that JAX can point at the user's own line."""
-    point = layout.whole(layout.unflatten(jnp.asarray(x)))
+    point = layout.as_given(jnp.asarray(x))
     args = jax.tree.map(lambda a: jnp.asarray(a) if is_array(a) and np.ndim(a) else a, args)
     Guards(debug_nans=True).around(fun)(point, *args)
     raise FloatingPointError(f"invalid value (nan) returned by the objective at {point}")

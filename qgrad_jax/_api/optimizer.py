@@ -215,8 +215,7 @@ class Optimizer:
         return copy.deepcopy(self)
 
     def _variables(self, points: np.ndarray) -> Variables:
-        layout = self._search.problem.layout
-        return layout.whole(layout.unflatten(points))
+        return self._search.problem.layout.as_given(points)
 
     def _write(self, file: Checkpoint | None) -> None:
         if file is not None:

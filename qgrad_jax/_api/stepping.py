@@ -39,13 +39,13 @@ class State:
     @unguarded()
     def x(self) -> Variables:
         """Where the search is now, shaped like `x0`."""
-        return self._layout.whole(self._layout.unflatten(runs.position(self._run)))
+        return self._layout.as_given(runs.position(self._run))
 
     @property
     @unguarded()
     def best_x(self) -> Variables:
         """The best point so far."""
-        return self._layout.whole(self._layout.unflatten(self._run.outcome.best_x))
+        return self._layout.as_given(self._run.outcome.best_x)
 
     @property
     def best_fun(self) -> jax.Array:

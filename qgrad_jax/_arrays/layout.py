@@ -91,8 +91,12 @@ class Layout:
         return x if self.held is None else self.held.removed_from(x)
 
     def whole(self, variables: Any) -> Any:
-        """As the user's code gets them."""
+        """With the leaves that are held."""
         return variables if self.held is None else self.held.added_to(variables)
+
+    def as_given(self, flat: Any) -> Any:
+        """A flat vector, or rows of them, as the user's code gets them."""
+        return self.whole(self.unflatten(flat))
 
     def flatten(self, x: Any, dtype: Any, batch: tuple[int, ...] = ()) -> Any:
         xp = namespace(x := self.variables(x))

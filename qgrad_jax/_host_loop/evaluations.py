@@ -59,7 +59,7 @@ class Evaluations:
             pieces = min(count, os.cpu_count() or 1) if in_parallel else 1
             edges = [count * piece // pieces for piece in range(pieces + 1)]
             self._spans: Any = [slice(*ends) for ends in itertools.pairwise(edges)]
-            self.inputs = [layout.whole(layout.unflatten(points[span])) for span in self._spans]
+            self.inputs = [layout.as_given(points[span]) for span in self._spans]
         else:
             self._spans = range(count)
             batch = layout.unflatten(points)
@@ -107,7 +107,7 @@ class Evaluations:
         for index, returned in enumerate(returns, first):
             own = None
             if constraints:
-                own = constraints.at(layout.whole(layout.unflatten(self._points[index])), np)
+                own = constraints.at(layout.as_given(self._points[index]), np)
             parts = self.table.put(index, returned, self.objective.fitting, own)
             if self.returns is not None:
                 self.returns[index] = copied(returned), parts

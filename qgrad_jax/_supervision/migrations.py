@@ -83,16 +83,12 @@ def _from_version_2(header: dict[str, Any], entries: Entries) -> Entries:
 
 def _from_version_4(entries: Entries) -> Entries:
     """It kept the evolution's points in order, and the probes of the frames in place of seeds."""
-
-    def phases_with(field: str) -> list[str]:
-        return [name.removesuffix(field) for name in entries if name.endswith(field)]
-
     later = dict(entries)
-    for frames in phases_with(".filled"):
+    for frames in _paths_with(entries, ".filled"):
         del later[f"{frames}.draws"]
         fields = ("first_axes", "seeds", "excess", "variation")
         later |= {f"{frames}.{field}": AS_AT_LAUNCH for field in fields}
-    for evolution in phases_with(".first_parent"):
+    for evolution in _paths_with(entries, ".first_parent"):
         points, count = later.pop(f"{evolution}.points"), entries[f"{evolution}.controls"].shape[2]
         trials = entries["state/.state.request.points"][:, 1 : 1 + count]
         places = np.tile(np.arange(points.shape[1] + count, dtype=np.int32), (len(points), 1))
@@ -112,32 +108,30 @@ def _from_version_5(entries: Entries) -> Entries:
     later["extent"] = abs(entries["best_x"]).max(axis=1)
     if "tolerances" in entries:
         later["granted"] = 0 * entries["tolerances"]
-    for name in entries:
-        if (descent := name.removesuffix(".progress.pace")) != name:
-            later |= {f"{descent}.{field}": AS_AT_LAUNCH for field in _NEW_IN_DESCENTS}
-            if (hessian := entries.get(f"{descent}.hessian")) is not None:
-                sizes, axes = np.linalg.eigh(np.nan_to_num(hessian))
-                later[f"{descent}.triangle"] = (axes * np.sqrt(abs(sizes))[..., None, :]).mT
+    for descent in _paths_with(entries, ".progress.pace"):
+        later |= {f"{descent}.{field}": AS_AT_LAUNCH for field in _NEW_IN_DESCENTS}
+        if (hessian := entries.get(f"{descent}.hessian")) is not None:
+            sizes, axes = np.linalg.eigh(np.nan_to_num(hessian))
+            later[f"{descent}.triangle"] = (axes * np.sqrt(abs(sizes))[..., None, :]).mT
     return entries | later
 
 
 def _from_version_6(entries: Entries) -> Entries:
     """It counted the budget twice: down in a ledger for the evolution, and up in a timetable."""
     later = {_renamed(name, _STATE_NAMES_OF_VERSION_6): array for name, array in entries.items()}
-    for name in entries:
-        if (search := name.removesuffix(".ledger.spent")) != name:
-            spent, earlier = entries[name], entries[f"{search}.ledger.charged"].sum(axis=-1)
-            budget = earlier + np.nan_to_num(entries.get(f"{search}.ledger.left", 0), posinf=0)
-            if (used := entries.get(f"{search}.timetable.spent")) is not None:
-                earlier, budget = used - spent, entries[f"{search}.timetable.budget"]
-                later[f"{search}.schedule.hopped"] = AS_AT_LAUNCH
-            counts = {"budget": budget, "earlier": earlier, "spent": spent}
-            later |= {f"{search}.schedule.{field}": count for field, count in counts.items()}
-        if (phase := name.removesuffix(".members.factors")) != name:
-            later |= {phase: AS_AT_LAUNCH, f"{phase}.points.rows": _only_the_best(entries, phase)}
-    if (rows := entries.get("state/.state.phases[4].points.rows")) is not None and rows.shape[
-        2
-    ] > 200:
+    for search in _paths_with(entries, ".ledger.spent"):
+        spent = entries[f"{search}.ledger.spent"]
+        earlier = entries[f"{search}.ledger.charged"].sum(axis=-1)
+        budget = earlier + np.nan_to_num(entries.get(f"{search}.ledger.left", 0), posinf=0)
+        if (used := entries.get(f"{search}.timetable.spent")) is not None:
+            earlier, budget = used - spent, entries[f"{search}.timetable.budget"]
+            later[f"{search}.schedule.hopped"] = AS_AT_LAUNCH
+        counts = {"budget": budget, "earlier": earlier, "spent": spent}
+        later |= {f"{search}.schedule.{field}": count for field, count in counts.items()}
+    for phase in _paths_with(entries, ".members.factors"):
+        later |= {phase: AS_AT_LAUNCH, f"{phase}.points.rows": _only_the_best(entries, phase)}
+    population = entries.get("state/.state.phases[4].points.rows")
+    if population is not None and population.shape[2] > 200:
         later |= _without_the_evolution(later, "state/.state")
     return later
 
@@ -158,6 +152,10 @@ def _only_the_best(entries: Entries, phase: str) -> np.ndarray:
     points, values = (entries[f"{phase}.members.{field}"] for field in ("points", "values"))
     best, n = values.argmin(axis=-1)[..., None, None], points.shape[-1]
     return np.take_along_axis(points, best, -2).repeat(min(512, 64 * n) + 2 * n, -2)
+
+
+def _paths_with(entries: Entries, field: str) -> list[str]:
+    return [name.removesuffix(field) for name in entries if name.endswith(field)]
 
 
 def _renamed(name: str, names: dict[str, str]) -> str:

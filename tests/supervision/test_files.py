@@ -2,14 +2,17 @@
 
 import copy
 import errno
+import os
 import shutil
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import PAPER, bowl
+from helpers import PAPER, bowl, output_of, python, saved_search
 from numpy.testing import assert_array_equal
 
 import qgrad_jax as qg
@@ -181,3 +184,61 @@ def test_a_noisy_objective_resumes_only_until_it_changes(seed, path):
 
     assert [search(1, budget).nfev for budget in (200, 300)] == [200, 300]
     assert_left_alone(path, lambda: search(2, 400), "has changed")
+
+
+def test_the_longest_file_name(tmp_path):
+    assert saved_search(bowl, tmp_path / ("a" + "é" * 127), 1).nfev == 1
+
+
+def test_several_writers_leave_a_whole_file(path):
+    code = """
+        import sys, numpy as np, qgrad_jax as qg
+        optimizer = qg.Optimizer(np.array([3.0, -2.0, 1.0]), method=qg.QGradient(1, 1, 0.5))
+        print("ready", flush=True)
+        for _ in range(300):
+            optimizer.save(sys.argv[1])
+    """
+    optimizer = qg.Optimizer(X0, method=qg.QGradient(1, 1, 0.5))
+    optimizer.save(path)
+    parsing = threading.Lock()  # NumPy's headers go through `ast`, which early 3.11 cannot share.
+
+    def save_and_read(process):
+        while process.poll() is None:
+            optimizer.save(path)
+            with parsing, np.load(path) as archive:
+                assert dict(archive)["best_x"].tolist() == [X0.tolist()]
+
+    with python(code, path) as process, ThreadPoolExecutor(2) as pool:
+        assert process.stdout.readline() == "ready\n"
+        list(pool.map(save_and_read, [process] * 2))
+        output_of(process)
+    assert os.listdir(path.parent) == ["run"]
+
+
+def test_a_link_is_written_through(path, tmp_path):
+    target = tmp_path / "elsewhere/file"
+    target.parent.mkdir()
+    path.symlink_to(target)
+    saved_search(bowl, path, 20)
+    target.chmod(0o600)
+    result = saved_search(bowl, path, 40)
+    with np.load(target) as archive:
+        assert archive["nfev"] == result.nfev
+    assert (path.is_symlink(), target.stat().st_mode & 0o777) == (True, 0o600)
+
+
+def test_only_abandoned_drafts_are_removed(path, tmp_path):
+    names = ["run.0123abcd.partial", "run.4567abcd.partial", "run.mine.partial"]
+    for name in names:
+        (tmp_path / name).touch()
+    for name in names[::2]:
+        os.utime(tmp_path / name, (0, 0))
+    saved_search(bowl, path, 1)
+    assert sorted(os.listdir(tmp_path)) == ["run", *names[1:]]
+
+
+def test_a_failed_save_still_gives_the_result(tmp_path):
+    (folder := tmp_path / "gone").mkdir()
+    with pytest.raises(FileNotFoundError) as caught:
+        saved_search(lambda x: shutil.rmtree(folder, True) or bowl(x), folder / "run", 1)
+    assert caught.value.qgrad_result.fun == bowl(X0)

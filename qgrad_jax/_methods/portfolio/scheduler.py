@@ -81,24 +81,16 @@ def after_request(
     schedule = schedule._replace(spent=schedule.spent + asked)
     if schedule.deadline is None:
         return schedule, report
-    # A descent that struggles loses its head start, or most of it.
-    kept = choose(report.flat, 0, policy.ROUGH_HEAD_START).astype(asked.dtype)
-    sooner = clip(_opening_share(portfolio, schedule.budget), kept, np.inf)
-    leads = schedule.deadline == portfolio.head_start
-    struggles = leads & (report.flat | report.rough)
-    schedule = select(
-        struggles & (sooner < schedule.deadline), schedule._replace(deadline=sooner), schedule
-    )
+    if portfolio.head_start:
+        schedule = schedule._replace(deadline=_deadline_after(portfolio, schedule, report))
     stalled = schedule.stalled | (descending & report.done & ~schedule.is_overdue)
-    cut = schedule.is_overdue & (descending | report.fruitless)
-    report = report._replace(done=report.done | cut, polish=report.polish & ~cut)
+    report = _cut_short(report, schedule.is_overdue & (descending | report.fruitless))
     return schedule._replace(stalled=stalled, hopped=schedule.hopped | report.hopped), report
 
 
 def in_a_fit(report: Report, descending: Array, improved: Array) -> Report:
     """A global phase ends as soon as it beats the best, since a descent finishes far sooner."""
-    cut = ~descending & improved & ~report.done
-    return report._replace(done=report.done | cut, polish=report.polish & ~cut)
+    return _cut_short(report, ~descending & improved & ~report.done)
 
 
 def next_turn(
@@ -157,6 +149,19 @@ def allowance(portfolio: Portfolio, schedule: Schedule, multiplier: Array, regio
         counting = schedule.strategy == roles[Role.ENUMERATION]
         allowed = select(counting, schedule.charged.sum(), allowed)
     return allowed
+
+
+def _cut_short(report: Report, cut: Array) -> Report:
+    return report._replace(done=report.done | cut, polish=report.polish & ~cut)
+
+
+def _deadline_after(portfolio: Portfolio, schedule: Schedule, report: Report) -> Array:
+    """A descent that struggles loses its head start, or most of it."""
+    deadline = schedule.deadline
+    kept = choose(report.flat, 0, policy.ROUGH_HEAD_START).astype(deadline.dtype)
+    sooner = backend_of(deadline).maximum(_opening_share(portfolio, schedule.budget), kept)
+    struggles = (deadline == portfolio.head_start) & (report.flat | report.rough)
+    return select(struggles & (sooner < deadline), sooner, deadline)
 
 
 def _is_unplanned(portfolio: Portfolio, schedule: Schedule) -> Array:

@@ -114,7 +114,7 @@ def _is_flat(state: DescentState, region: Region, answer: Answer) -> Array:
     # Strictly less, so that no infinite value is a tie.
     ties = abs(answer.values - state.value) < _ROUNDINGS_IN_A_TIE * rounding + tiny
     flat = ties.sum(dtype=dtype) > _FLAT_SHARE * answer.request.wanted.sum(dtype=dtype)
-    return flat & (state.iteration == 0) & ~state.searching
+    return flat & (state.iteration == 0)
 
 
 @dataclass(frozen=True)
@@ -188,15 +188,18 @@ class Descent(Phase):
     def tell(
         self, state: DescentState, region: Region, answer: Answer, record: Array
     ) -> tuple[DescentState, Report]:
-        flat = _is_flat(state, region, answer) if self.cautious else np.False_
+        def read_probes() -> tuple[DescentState, Array, Array]:
+            flat = _is_flat(state, region, answer) if self.cautious else np.False_
+            return self._read_probes(state, region, answer), np.False_, flat
+
         rough = state.line.trial < self.far_backtrack
-        if self.cautious and not self.remembers_curvature:  # Nor can it learn a loose box's scale.
-            flat |= region.loose.all()
-        state, done = cond(
+        state, done, flat = cond(
             state.searching,
-            lambda: self._read_trial(state, region, answer.values[0], record),
-            lambda: (self._read_probes(state, region, answer), np.False_),
+            lambda: (*self._read_trial(state, region, answer.values[0], record), np.False_),
+            read_probes,
         )
+        if self.cautious and not self.remembers_curvature:  # It cannot learn a loose box's scale.
+            flat |= region.loose.all()
         return state, Report(
             answer.request.points[0], done, polish=np.False_, flat=flat, rough=rough
         )

@@ -14,6 +14,7 @@ nav:
       - controller.md
       - many-searches.md
       - gpu.md
+      - toolkit.md
       - optax.md
   - Reference:
       - long-runs.md

@@ -20,11 +20,14 @@ FIRST_SEED = 301
 SEEDS = 5
 
 _ROOT = Path(__file__).parent.parent
-_PACKAGES = "cma coco-experiment evosax fcmaes gymnax ioh jax minionpy numpy pymoo scipy".split()
+_PACKAGES = (
+    "cma coco-experiment evosax fcmaes gymnax ioh jax minionpy numpy optax pymoo scipy".split()
+)
 _NO_PART_OF_A_TRIAL = ("experiments.common", "experiments.intervals", "experiments.trials")
 
 Case = tuple[Any, ...]
-"""The arguments of a trial. The first is the name of the solver; ours start with a method's."""
+"""The arguments of a trial. The first is the name of the solver; ours start with a method's,
+or with a distribution's."""
 
 
 def seeds(count: int = SEEDS) -> range:
@@ -57,7 +60,7 @@ def _run(trial: Callable[..., Any], case: Case, path: Path) -> None:
 
 def _path(folder: Path, case: Case) -> Path:
     solver = case[0].strip("`")
-    if solver.startswith(("Auto", "QGradient")):
+    if solver.startswith(("Auto", "QGradient", "normal, ", "Cauchy, ")):
         solver += _library()
     return folder / re.sub(r"\W+", "_", solver) / f"{_digest(repr(case))}.json"
 

@@ -12,6 +12,7 @@ from qgrad_jax._arrays.constrained import Constrained
 from qgrad_jax._calculus.jacobian import q_jacobian
 from qgrad_jax._calculus.transforms import explain, q_derivative, q_grad, value_and_q_grad
 from qgrad_jax._methods.portfolio.methods import QBFGS, QCG, Auto
+from qgrad_jax._methods.qdescent import QDescent
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._probing.structure.planning import Plan
 from qgrad_jax._runs.history import History
@@ -27,6 +28,7 @@ __all__ = [
     "History",
     "Optimizer",
     "Plan",
+    "QDescent",
     "QGradient",
     "Result",
     "Runs",

@@ -13,6 +13,7 @@ PACKAGE = Path(qg.__file__).parent
 LAYERS = [
     "functions",
     "_arrays",
+    "_jaxprs",
     "_probing",
     "_calculus",
     "_methods",

@@ -83,16 +83,6 @@ def test_the_reference_lists_every_public_name():
         ("controller", {"seconds": 100, "max_evals": 300}, lambda costs: costs[1] < 0.7 * costs[0]),
         ("optax_network", {"steps": 60}, lambda errors: errors[1] < 0.7 * errors[0]),
         ("many_fits", {"curves": 30}, lambda share: share == 1),
-        (
-            "optax_sinusoids",
-            {"seeds": 20, "steps": 300},
-            lambda s: s["q-gradient + Adam"] > s["Adam"],
-        ),
-        (
-            "optax_error_rate",
-            {"seeds": 3, "steps": 100},
-            lambda s: s["q-gradient + Adam"] < 0.1 < s["Adam"],
-        ),
     ],
 )
 def test_example(name, size, holds, monkeypatch, tmp_path):

@@ -1,14 +1,13 @@
 """`minimize`: checks the arguments, and chooses the loop that suits the objective."""
 
-import inspect
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from typing import Any
 
 from qgrad_jax._api import loops
 from qgrad_jax._api.keywords import with_keyword_advice
-from qgrad_jax._api.objective import UserObjective
+from qgrad_jax._api.objective import UserObjective, check_calling
 from qgrad_jax._arrays.checks import as_args, is_scalar, leaves_of, require
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
@@ -24,7 +23,7 @@ from qgrad_jax._arrays.types import (
     Variables,
 )
 from qgrad_jax._methods.portfolio.methods import Auto
-from qgrad_jax._methods.protocol import Method
+from qgrad_jax._methods.protocol import MethodSpec
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Search
@@ -52,7 +51,7 @@ def minimize(
     integer: PerVariable | None = None,
     constraints: SciPyConstraints = (),
     constraint_tol: float | None = None,
-    method: Method | None = None,
+    method: MethodSpec | None = None,
     key: Key = 0,
     runs: int | None = None,
     batch: int | None = None,
@@ -90,7 +89,8 @@ def minimize(
         lower: A scalar or like `x0`. `None`, `-inf` or a key left out of a dict leaves a side open.
         upper: Likewise. `fun` never sees a point outside the bounds.
         scale: The half-width worth searching about the start, a scalar or like `x0`. By default it
-            comes from the bounds, else from the size of `x0`. `QGradient` ignores it.
+            comes from the bounds, else from the size of `x0`. `QGradient` ignores it, and
+            `QDescent` takes from it only the length of a finite difference.
         integer: `True`, or a mask like `x0`, in which a dict may leave keys out. These variables
             arrive as floats with whole values, and their starts are rounded.
         constraints: SciPy's `LinearConstraint` or `NonlinearConstraint`, or a list of them. A
@@ -105,9 +105,9 @@ def minimize(
         runs: The number of independent runs.
         batch: How many evaluations can run at once: the workers, or the width of an accelerator.
             Each round then has at most that many points, and nearly always that many, except with
-            `QGradient`. A single compiled run spreads them over `devices`.
+            `QGradient` and `QDescent`. A single compiled run spreads them over `devices`.
         max_evals: The budget of each run. By default 10,000 n, up to a million, but at least 200 n.
-            `QGradient` stops when its next iteration would not fit.
+            `QGradient` and `QDescent` stop when their next iteration would not fit.
         target: Stop a run once its value at a feasible point is at most this.
         tol: Stop a run once it has improved by no more than this for a whole round of restarts, or
             (except with `QGradient`) for 1,000 n evaluations.
@@ -138,9 +138,8 @@ def minimize(
     """
     began = time.monotonic()
     args, host = as_args(args), bool(host or vectorized or executor is not None)
-    _check_long_run_options(fun, max_time, callback, executor, eval_timeout)
-    if isinstance(executor, ProcessPoolExecutor):
-        executor.submit(int)  # A forking pool must start before JAX's threads do.
+    check_calling(fun, executor)
+    _check_long_run_options(max_time, callback, executor, eval_timeout)
     hardware = Hardware(None)
     if not host:
         hardware = Hardware(devices).following(x0, starts, leaves_of(args), lower, upper, key)
@@ -186,25 +185,9 @@ def minimize(
             raise
 
 
-def _can_submit(executor: Any) -> bool:
-    needs_an_instance = isinstance(executor, type) and inspect.isfunction(
-        inspect.getattr_static(executor, "submit", None)
-    )
-    return hasattr(executor, "submit") and not needs_an_instance
-
-
-def _check_long_run_options(
-    fun: Any, max_time: Any, callback: Any, executor: Any, eval_timeout: Any
-) -> None:
-    if not callable(fun):
-        raise TypeError(f"fun must be a function of x, but got {fun!r}.")
+def _check_long_run_options(max_time: Any, callback: Any, executor: Any, eval_timeout: Any) -> None:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, but got {callback!r}.")
-    if executor is not None and not _can_submit(executor):
-        raise TypeError(
-            "executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), "
-            f"but got {executor!r}."
-        )
     for name, seconds in (("max_time", max_time), ("eval_timeout", eval_timeout)):
         if seconds is not None:
             require(name, seconds, lambda v: v.ndim == 0 and v > 0, "a positive number of seconds")

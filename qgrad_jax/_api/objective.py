@@ -1,6 +1,8 @@
 """The user's function together with its constraints, in the form that each loop calls."""
 
+import inspect
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,6 +18,22 @@ from qgrad_jax._host_loop.evaluations import HostObjective
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._probing.tracing import NOT_TRACEABLE, trace
 from qgrad_jax._problem.constraints import Constraints, joined
+
+
+def check_calling(fun: Any, executor: Any) -> None:
+    """Also starts a forking pool, which must come before JAX's threads do."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function of x, but got {fun!r}.")
+    needs_an_instance = isinstance(executor, type) and inspect.isfunction(
+        inspect.getattr_static(executor, "submit", None)
+    )
+    if executor is not None and (needs_an_instance or not hasattr(executor, "submit")):
+        raise TypeError(
+            "executor must be a concurrent.futures executor, such as ThreadPoolExecutor(4), "
+            f"but got {executor!r}."
+        )
+    if isinstance(executor, ProcessPoolExecutor):
+        executor.submit(int)
 
 
 @dataclass(frozen=True)

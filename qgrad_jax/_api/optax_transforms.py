@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -15,24 +16,27 @@ from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.checks import (
     count,
     is_array,
+    is_scalar,
+    is_traced,
     refuse_varying,
-    require,
     require_positive,
     warn,
 )
 from qgrad_jax._arrays.guards import transfers_allowed
-from qgrad_jax._arrays.layout import Layout
+from qgrad_jax._arrays.layout import Layout, completed
 from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._arrays.returns import value_and_aux
 from qgrad_jax._arrays.sharding import sharded_like
-from qgrad_jax._arrays.types import Key, Mask, Objective, Scalar
+from qgrad_jax._arrays.types import Distribution, Key, Mask, Objective, PerVariable, Scalar, Sigma
 from qgrad_jax._arrays.vectors import unit_vector
-from qgrad_jax._calculus.estimate import Estimator, estimate
+from qgrad_jax._calculus.estimate import Estimator, Probing, estimate
+from qgrad_jax._calculus.sampling import check_sampling, sampler, sigma_at
+from qgrad_jax._jaxprs.staging import Staged
 from qgrad_jax._methods.qgradient import check_parameters
 from qgrad_jax._probing.tracing import trace
+from qgrad_jax._problem.bounds import flat_bounds, rounded_inward
 
 _CALL = "optimizer.update(updates, state, params, value_fn=loss_fn)"
-_MAX_DIRECTIONS = 2**24
 _FOR_LINE_SEARCHES = {"value", "grad"}
 
 
@@ -45,7 +49,7 @@ class ProbeState(NamedTuple):
 
 
 def replace_with_q_gradient(
-    sigma: optax.ScalarOrSchedule,
+    sigma: Sigma,
     key: Key,
     value_fn: Objective | None = None,
     *,
@@ -53,19 +57,23 @@ def replace_with_q_gradient(
     mask: Mask | None = None,
     max_probes: int | None = None,
     directions: int | None = None,
+    distribution: Distribution | None = None,
+    lower: PerVariable | None = None,
+    upper: PerVariable | None = None,
     typical_size: Scalar = 1.0,
     structure: str = "auto",
     has_aux: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Replace the incoming updates with the q-gradient of `value_fn` at `params`.
 
-    Each step draws offsets `h_i ~ N(0, sigma)` and returns the slopes
+    Each step draws offsets `h = sigma * distribution(...)` and returns the slopes
     `(f(params + h_i e_i) - f(params)) / h_i`. It never differentiates, so the incoming updates may
     be zeros. Put it first in a chain, and outside `masked`, `partition`, `MultiSteps` and
     `apply_if_finite`. Extra arguments of `update` go to `value_fn` if its signature names them.
 
     Args:
-        sigma: The spread of the probes, in units of the parameters: a number or a schedule.
+        sigma: The spread of the probes, in units of the parameters: a number, a pytree like them,
+            or a schedule that gives either. At 0 the slopes are the gradient, by differences.
         key: An int, a typed key or a legacy key.
         value_fn: The loss, `value_fn(params, **extra)`. One passed to `update` takes precedence.
         two_sided: Probe at plus and minus each offset.
@@ -76,6 +84,11 @@ def replace_with_q_gradient(
         directions: Probe on both sides along this many random directions, in place of the axes.
             A step then costs twice that many evaluations, whatever the size of the model, and the
             estimate's mean is the gradient of the loss smoothed by a Gaussian of width `sigma`.
+        distribution: From `(key, shape, dtype)` to the offsets of all probed parameters, in
+            sigmas. By default they are normal.
+        lower: A scalar or like the parameters. `None` or a key left out leaves a side open.
+        upper: Likewise. `value_fn` never sees a point outside the bounds: slopes are taken at the
+            nearest one inside. To keep the parameters there, use `optax.projections`.
         typical_size: The size of parameters that are near 0. Offsets too short for the loss to
             resolve are lengthened to `sqrt(eps) * max(|x_i|, typical_size)` (the cube root if
             two-sided), so a vanishing `sigma` gives a finite-difference gradient, not noise.
@@ -90,16 +103,10 @@ def replace_with_q_gradient(
         >>> bool(jnp.allclose(updates, -0.1, atol=1e-4))
         True
     """
-    if not callable(sigma):
-        require(
-            "sigma",
-            sigma,
-            lambda v: v.ndim == 0 and 0 <= v < float("inf"),
-            "a schedule or a number of at least 0",
-        )
+    check_sampling(sigma, distribution, directions)
     require_positive("typical_size", typical_size)
-    estimator = _estimator(two_sided, max_probes, directions)
-    return _replacing(sigma, key, value_fn, estimator, mask, typical_size, structure, has_aux)
+    options = _Options(sigma, distribution, lower, upper, typical_size, mask, structure, has_aux)
+    return _replacing(options, key, value_fn, _estimator(two_sided, max_probes, directions))
 
 
 def q_gradient_descent(
@@ -121,9 +128,9 @@ def q_gradient_descent(
     def cooling(first: Any) -> optax.Schedule:
         return lambda step: first * beta ** jnp.asarray(step, float)
 
-    estimator = Estimator(two_sided, None, direction_only=True)
+    estimator = Estimator(two_sided, None, as_in_the_paper=True)
     chain = optax.chain(
-        _replacing(cooling(sigma0), key, value_fn, estimator, None, None, "auto", has_aux),
+        _replacing(_Options(cooling(sigma0), has_aux=has_aux), key, value_fn, estimator),
         optax.stateless(lambda updates, params: _normalized(updates)),
         optax.scale_by_learning_rate(cooling(alpha0)),
     )
@@ -136,11 +143,6 @@ def _estimator(two_sided: bool, max_probes: int | None, directions: int | None) 
             raise ValueError(
                 "max_probes picks some of the axes, and directions replaces them, so pass only "
                 "one. directions=k costs 2k evaluations a step."
-            )
-        if count("directions", directions) > _MAX_DIRECTIONS:
-            raise ValueError(
-                f"directions can be at most {_MAX_DIRECTIONS:,}, but got {directions:,}. To "
-                "average more, put optax.MultiSteps after the q-gradient."
             )
         return Estimator(True, None, int(directions))
     if max_probes is None:
@@ -178,15 +180,40 @@ class _Reassembly:
         return at(chosen)
 
 
+class _Options(NamedTuple):
+    sigma: Sigma
+    distribution: Distribution | None = None
+    lower: PerVariable | None = None
+    upper: PerVariable | None = None
+    typical_size: Scalar = 1.0
+    mask: Mask | None = None
+    structure: str = "auto"
+    has_aux: bool = False
+
+    def probing(self, params: Any, parts: Partition, step: jax.Array) -> Probing:
+        def of_the_probed(name: str, value: Any) -> Any:
+            """With None for the other leaves, whether or not it has an entry for them."""
+            if value is None or is_scalar(value):
+                return value
+            try:
+                chosen = parts.split(completed(name, value, params))[0]
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{name} must be a scalar or like params. {error}") from None
+            return parts.join(chosen, itertools.repeat(None))
+
+        layout = Layout.of(parts.join(parts.split(params)[0], itertools.repeat(None)))
+        if not is_scalar(sigma := sigma_at(self.sigma, step)):
+            sigma = layout.spread("sigma", of_the_probed("sigma", sigma), layout.dtype)
+        box = flat_bounds(layout, *map(of_the_probed, ("lower", "upper"), (self.lower, self.upper)))
+        if box[0] is not None and not is_traced(box):
+            box = rounded_inward(layout, *box)
+        draw = sampler(self.distribution, layout.size, layout.dtype)
+        staged = draw and Staged.of(draw, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        return Probing(sigma, staged, self.typical_size, *box)
+
+
 def _replacing(
-    sigma: Any,
-    key: Key,
-    bound_value_fn: Objective | None,
-    estimator: Estimator,
-    mask: Any,
-    typical_size: Scalar,
-    structure: str,
-    has_aux: bool,
+    options: _Options, key: Key, bound_value_fn: Objective | None, estimator: Estimator
 ) -> optax.GradientTransformationExtraArgs:
     raw_key = rng.key_data(key)
 
@@ -210,22 +237,21 @@ def _replacing(
             )
         _refuse_masked_nodes(params)
         refuse_varying(params, state)
-        parts = Partition(jax.tree.structure(params), _probed(mask, params))
+        parts = Partition(jax.tree.structure(params), _probed(options.mask, params))
         chosen, others = parts.split(params)
         following = state._replace(probe_step=optax.safe_increment(state.probe_step))
         if not any(leaf.size for leaf in map(jnp.asarray, chosen)):
             return updates, following
-        args, call = (others, _named_by(loss, extra)), _Reassembly(parts, bool(has_aux))
+        args, call = (others, _named_by(loss, extra)), _Reassembly(parts, bool(options.has_aux))
         layout = Layout.of(chosen, "params")
-        program, data = trace(loss, layout, args, structure, call, like=chosen)
+        program, data = trace(loss, layout, args, options.structure, call, like=chosen)
         if program.value_eps > max(float(jnp.finfo(jnp.float32).eps), 0.1 / layout.size):
             raise TypeError(
                 "The loss comes back in less than float32, in which one parameter of so many can "
                 "seldom move it. Cast the model's output to float32 before you reduce it."
             )
-        spread = sigma(state.probe_step) if callable(sigma) else sigma
         kept = parts.split(updates)[1] if others else []
-        inputs = chosen, spread, typical_size, *state, data
+        inputs = chosen, options.probing(params, parts, state.probe_step), *state, data
         estimated, lift = program.run(estimator, partial(estimate, estimator=estimator), *inputs)
         return parts.join(estimated, kept), following._replace(probe_lift=lift)
 

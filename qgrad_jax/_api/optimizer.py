@@ -23,7 +23,7 @@ from qgrad_jax._arrays.types import (
 from qgrad_jax._host_loop.exchange import VALUE_EPS, Exchange
 from qgrad_jax._host_loop.table import Table, by_point, holds_constraints
 from qgrad_jax._methods.portfolio.methods import Auto
-from qgrad_jax._methods.protocol import Method
+from qgrad_jax._methods.protocol import MethodSpec
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Search
@@ -65,7 +65,7 @@ class Optimizer:
         integer: PerVariable | None = None,
         constraints: SciPyConstraints = (),
         constraint_tol: float | None = None,
-        method: Method | None = None,
+        method: MethodSpec | None = None,
         key: Key = 0,
         runs: int | None = None,
         batch: int | None = None,

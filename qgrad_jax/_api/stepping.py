@@ -1,5 +1,6 @@
 """The pure core, for people who write their own loop."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -14,12 +15,13 @@ from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Args, Key, Objective, PerVariable, Variables
 from qgrad_jax._compiled_loop.iteration import iterate
 from qgrad_jax._methods.portfolio.methods import Auto
-from qgrad_jax._methods.protocol import Method
+from qgrad_jax._methods.protocol import Method, MethodSpec, as_run_has
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._probing.tracing import trace
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.scales import Box
-from qgrad_jax._problem.search import Search, check_method
+from qgrad_jax._problem.search import Search, fitted_method
+from qgrad_jax._problem.subspace import space_of
 from qgrad_jax._runs import run as runs
 from qgrad_jax._runs.run import Run, Setup
 
@@ -33,7 +35,9 @@ class State:
     """
 
     _run: Run
+    """Without its method, which each step brings."""
     _layout: Layout = field(metadata={"static": True})
+    _method_kind: Hashable = field(metadata={"static": True})
 
     @property
     @unguarded()
@@ -70,7 +74,8 @@ class StepInfo(NamedTuple):
     """What one step did.
 
     Attributes:
-        fun: The lowest value among the step's points; for `QGradient`, at the new iterate.
+        fun: The lowest value among the step's points; for `QGradient` and `QDescent`, at the new
+            iterate.
         nfev: The evaluations that the step took.
     """
 
@@ -80,7 +85,7 @@ class StepInfo(NamedTuple):
 
 @unguarded()
 def init(
-    method: Method,
+    method: MethodSpec,
     fun: Objective,
     x0: Variables,
     key: Key,
@@ -100,11 +105,13 @@ def init(
     setup = runs.setup_for(replace(search, cheap_probes=cheap), program.value_eps)
     inputs = search.method, problem.starts[0], problem.box, problem.key, data
     run = program.run(("init", setup), partial(_init, setup=setup), *inputs)
-    return State(run, problem.layout)
+    return State(run, problem.layout, search.method._state_kind())
 
 
 @unguarded()
-def step(method: Method, fun: Objective, state: State, args: Args = ()) -> tuple[State, StepInfo]:
+def step(
+    method: MethodSpec, fun: Objective, state: State, args: Args = ()
+) -> tuple[State, StepInfo]:
     """Take one iteration. It is pure, and never stops by itself.
 
     The state remembers values of `fun`, so `args` should describe the same objective throughout.
@@ -116,14 +123,16 @@ def step(method: Method, fun: Objective, state: State, args: Args = ()) -> tuple
         >>> int(state.nfev)
         5
     """
-    method = check_method(Auto() if method is None else method)
-    if len({jax.tree.structure(method), jax.tree.structure(state._run.method)}) > 1:
+    subspace, best = state._run.setup.subspace, state._run.outcome.best_x
+    space = space_of(state._layout, subspace, best)
+    fitted = fitted_method(Auto() if method is None else method, space)
+    if fitted._state_kind() != state._method_kind:
         raise ValueError(
             f"This state was started by another kind of method than {method!r}; call init with it."
         )
     program, data = trace(fun, state._layout, as_args(args))
-    run, info = program.run("step", _step, method, state._run, data)
-    return State(run, state._layout), info
+    run, info = program.run("step", _step, fitted, state._run, data)
+    return replace(state, _run=run), info
 
 
 def _init(
@@ -138,11 +147,12 @@ def _init(
 ) -> Run:
     x, seed = x.astype(program.dtype), runs.seeds(setup, rng.fold_in(key, 0), program.dtype)
     unlimited = jnp.asarray(jnp.iinfo(jnp.int32).max, int)
-    return runs.start(setup, method, x, program.evaluation(x, data), box, seed, unlimited)
+    method = jax.tree.map(partial(as_run_has, dtype=x.dtype), method)
+    return runs.start(setup, method, x, program.evaluation(x, data), box, seed, unlimited).bare
 
 
 def _step(program: Program, method: Method, run: Run, data: Data) -> tuple[Run, StepInfo]:
-    method = jax.tree.map(lambda leaf: jnp.asarray(leaf, program.dtype), method)
+    method = jax.tree.map(partial(as_run_has, dtype=program.dtype), method)
     draws = rng.draws(run.key, run.outcome.nit, run.setup.traits.draw_count, program.dtype)
     moved, _, lowest = iterate(program, run._replace(method=method), draws, data)
-    return moved, StepInfo(lowest, moved.outcome.nfev - run.outcome.nfev)
+    return moved.bare, StepInfo(lowest, moved.outcome.nfev - run.outcome.nfev)

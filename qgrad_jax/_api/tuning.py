@@ -1,15 +1,17 @@
 """Finds the three parameters of the paper's method."""
 
+from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from qgrad_jax._api.keywords import with_keyword_advice
+from qgrad_jax._api.objective import check_calling
 from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.checks import as_args, count, leaves_of
-from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
     Args,
     Devices,
@@ -22,13 +24,20 @@ from qgrad_jax._arrays.types import (
 )
 from qgrad_jax._compiled_loop.engine import CompiledEngine
 from qgrad_jax._compiled_loop.ensemble import Ensemble, compiled_limits, placement_for
+from qgrad_jax._host_loop.engine import HostEngine
+from qgrad_jax._host_loop.evaluations import HostObjective
+from qgrad_jax._host_loop.exchange import Exchange, host_limits
+from qgrad_jax._host_loop.workers import Workers
 from qgrad_jax._methods.protocol import as_pytree
 from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._probing.tracing import trace
+from qgrad_jax._problem.constraints import Constraints
+from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._supervision import progress_bar
+from qgrad_jax._supervision.engine import Engine
 
 _ELITE_SHARE = 1 / 6
 _FINALISTS = 4
@@ -76,7 +85,6 @@ class TunedQGradient(QGradient):
 
 
 @with_keyword_advice
-@unguarded()
 def tune(
     fun: Objective,
     x0: Variables | None = None,
@@ -90,15 +98,18 @@ def tune(
     max_evals: Scalar | None = None,
     two_sided: bool = False,
     key: Key = 0,
-    runs: int = 8,
-    candidates: int = 48,
+    runs: int | None = None,
+    candidates: int | None = None,
     rounds: int = 5,
+    host: bool = False,
+    vectorized: bool = False,
+    executor: Executor | None = None,
     progress: bool | None = None,
     devices: Devices | None = None,
 ) -> TunedQGradient:
-    """Search `sigma0`, `alpha0` and `beta` for a JAX objective.
+    """Search `sigma0`, `alpha0` and `beta`.
 
-    Each round runs every candidate from `runs` fresh seeds, all in one compiled batch, and draws
+    Each round runs every candidate from `runs` fresh seeds, all in one batch, and draws
     the next candidates near the best. The best few then share three more batches, as a final.
     Candidates rank by their share of runs that reach `target`, then by evaluations; or, short of
     the target, by their median value. It costs up to `(rounds + 3) * candidates * runs * max_evals`
@@ -107,18 +118,18 @@ def tune(
     Args:
         fun: The objective.
         x0: The start.
-        runs: Seeds for each candidate in a round.
-        candidates: Candidates in a round.
+        runs: Seeds for each candidate in a round: by default 8, or 3 on the host.
+        candidates: Candidates in a round: by default 48, or 16 on the host.
         rounds: Rounds before the final.
 
     Returns:
         A method to pass to `minimize`, with all the trials as `.table`.
     """
-    runs, candidates, rounds = (
-        count("runs", runs),
-        count("candidates", candidates),
-        count("rounds", rounds),
-    )
+    args, host = as_args(args), bool(host or vectorized or executor is not None)
+    check_calling(fun, executor)
+    runs = count("runs", (3 if host else 8) if runs is None else runs)
+    candidates = count("candidates", (16 if host else 48) if candidates is None else candidates)
+    rounds = count("rounds", rounds)
     raw_key = np.asarray(rng.key_data(key))
     generator = np.random.default_rng(raw_key.tolist())
 
@@ -131,43 +142,48 @@ def tune(
             scale=scale,
             key=rng.fold_in(raw_key, stage),
             runs=candidates * runs,
+            host=host,
         )
         stand_in = QGradient(1.0, 1.0, 0.5, two_sided)
-        return Search.of(problem, stand_in, max_evals=max_evals, target=target)
+        return Search.of(problem, stand_in, max_evals=max_evals, target=target, host=host)
 
-    hardware = Hardware(devices).following(x0, leaves_of(as_args(args)), lower, upper, key)
+    hardware = Hardware(None)
+    if not host:
+        hardware = Hardware(devices).following(x0, leaves_of(args), lower, upper, key)
     with hardware.in_use():
         search = search_for(0)
-        program, data = trace(fun, search.problem.layout, as_args(args), steady=True)
-    first, limits = search.problem, compiled_limits(search, program)
-    hardware = hardware.following(data)
-    placement = placement_for(program, hardware, search, traced=False)
+        trials = (
+            _host_trials(search, fun, args, vectorized, executor)
+            if host
+            else _compiled_trials(search, fun, args, hardware)
+        )
+    first, limits = search.problem, trials.limits
     iterations = max(2.0, int(limits.max_evals) / (search.traits.fixed_cost or 1))
 
     def try_out(points: np.ndarray, stages: range, budget: float) -> TuningTable:
-        parameters = _parameters(points, program.dtype)
+        parameters = _parameters(points, limits.target.dtype)
         owner = np.arange(first.runs) % len(points)
         sigma0, alpha0, beta = parameters[owner].T
-        method = QGradient(sigma0, alpha0, beta, two_sided)
-        capped = limits._replace(
-            max_evals=limits.max_evals.dtype.type(min(budget, limits.max_evals))
-        )
-        trials = []
+        method, allowed = QGradient(sigma0, alpha0, beta, two_sided), min(budget, limits.max_evals)
+        ends = []
         for stage in stages:
-            ensemble = Ensemble(program, data, replace(search_for(stage), method=method), placement)
-            engine = CompiledEngine(ensemble, capped, None)
-            while not engine.finished:
-                engine.advance(np.inf, watched=False)
+            own = replace(search_for(stage), method_of_each_run=method, max_evals=int(allowed))
+            engine = trials.engine_for(own)
+            try:
+                while not engine.finished:
+                    engine.advance(np.inf, watched=False)
+            finally:
+                engine.halt()
             outcome = engine.outcome()
-            trials.append((owner, outcome.best_fun, outcome.nfev))
+            ends.append((owner, outcome.best_fun, outcome.nfev))
             bar.update()
-        owners, best, nfev = map(np.concatenate, zip(*trials, strict=True))
+        owners, best, nfev = map(np.concatenate, zip(*ends, strict=True))
         return _tabulate(parameters, owners, best, nfev, limits.target)
 
     points = _first_points(generator, candidates, np.asarray(first.region().width), iterations)
     tried, tables, budget = [], [], np.inf
     with (
-        hardware.in_use(),
+        trials.hardware.in_use(),
         tqdm(
             total=rounds + _FINAL_BATCHES,
             desc="tuning",
@@ -193,6 +209,38 @@ def tune(
     table = _joined([_rows(final, preferred), _rows(table, order)])
     sigma0, alpha0, beta = (float(column[0]) for column in table[:3])
     return TunedQGradient(sigma0, alpha0, beta, two_sided, table)
+
+
+class _Trials(NamedTuple):
+    engine_for: Callable[[Search], Engine]
+    limits: Limits
+    hardware: Hardware
+
+
+def _compiled_trials(
+    search: Search, fun: Objective, args: tuple[Any, ...], hardware: Hardware
+) -> _Trials:
+    program, data = trace(fun, search.problem.layout, args, steady=True)
+    hardware = hardware.following(data)
+    placement = placement_for(program, hardware, search, traced=False)
+
+    def engine_for(search: Search) -> Engine:
+        ensemble = Ensemble(program, data, search, placement)
+        return CompiledEngine(ensemble, compiled_limits(search, program), None)
+
+    return _Trials(engine_for, compiled_limits(search, program), hardware)
+
+
+def _host_trials(
+    search: Search, fun: Objective, args: tuple[Any, ...], vectorized: bool, executor: Any
+) -> _Trials:
+    objective = HostObjective(fun, args, vectorized, False, False, Constraints.of((), 0))
+
+    def engine_for(search: Search) -> Engine:
+        workers = None if executor is None else Workers(executor, None)
+        return HostEngine(Exchange(search, None), objective, workers, every_batch=False)
+
+    return _Trials(engine_for, host_limits(search), Hardware(None))
 
 
 def _first_points(

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -25,7 +25,7 @@ def _float_dtype(leaf: Any, name: str) -> np.dtype:
     raise TypeError(f"{name} must hold real numbers, but holds {leaf!r}.")
 
 
-def _completed(name: str, value: Any, like: Any) -> Any:
+def completed(name: str, value: Any, like: Any) -> Any:
     """A dict may leave keys out, and one number or None may stand for a whole part."""
     if value is None or is_scalar(value):
         structure: Any = jax.tree.structure(like)
@@ -34,10 +34,10 @@ def _completed(name: str, value: Any, like: Any) -> Any:
         if unknown := [key for key in value if key not in like]:
             raise ValueError(f"{name} names {unknown}, but x has only {list(like)} there.")
         whole = like.copy()
-        whole.update({key: _completed(name, value.get(key), part) for key, part in like.items()})
+        whole.update({key: completed(name, value.get(key), part) for key, part in like.items()})
         return whole
     if type(value) is type(like) and isinstance(like, list | tuple) and len(value) == len(like):
-        return getattr(like, "_make", type(like))(map(partial(_completed, name), value, like))
+        return getattr(like, "_make", type(like))(map(partial(completed, name), value, like))
     return value
 
 
@@ -74,6 +74,11 @@ class Layout:
     def dtype(self) -> np.dtype:
         """The narrowest dtype, from float32 up, that holds every leaf exactly."""
         return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
+
+    @property
+    def widened(self) -> Self:
+        """With every leaf in `dtype`."""
+        return replace(self, dtypes=(self.dtype,) * len(self.dtypes))
 
     @property
     def eps(self) -> Any:
@@ -133,8 +138,8 @@ class Layout:
         """A flat vector from a scalar or a pytree like x. `None` stands for `missing`, if given."""
         if value is None or is_scalar(value):
             return self._spread_leaf(name, value, (self.size,), dtype, missing)
-        if missing is not None and self.held is None:
-            value = _completed(name, value, self.tree.unflatten(range(len(self.shapes))))
+        if self.held is None:
+            value = completed(name, value, self.tree.unflatten(range(len(self.shapes))))
         try:
             leaves = self.tree.flatten_up_to(self.variables(value))
         except (ValueError, TypeError) as error:
@@ -170,7 +175,7 @@ class Layout:
     ) -> Any:
         def filled(item: Any) -> Any:
             if item is None and missing is None:
-                raise ValueError(f"{name} holds None; give a number for each variable.")
+                raise ValueError(f"{name} is None or left out; give a number for each variable.")
             return missing if item is None else item
 
         xp = namespace(value)

@@ -14,6 +14,10 @@ Variables: TypeAlias = chex.ArrayTree | chex.Scalar | Any
 """A number, an array or any pytree of them. No type can name every registered pytree."""
 PerVariable: TypeAlias = Variables
 """One number for all the variables, or a pytree like them."""
+Sigma: TypeAlias = PerVariable | Callable[[chex.Numeric], PerVariable]
+"""The spread of the probes, or a schedule: a function from the iteration to that."""
+Distribution: TypeAlias = Callable[..., chex.Array]
+"""From a key, a shape and a dtype to random numbers, as `jax.random.normal` is."""
 Mask: TypeAlias = Variables | Callable[[Variables], Variables]
 """A pytree of booleans, or a function from the parameters to one, as in Optax."""
 Key: TypeAlias = int | chex.PRNGKey

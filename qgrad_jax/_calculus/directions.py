@@ -5,16 +5,21 @@ f smoothed by a Gaussian of width h (Nesterov and Spokoiny, "Random gradient-fre
 convex functions").
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.backends import backend_of, fori_loop
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._arrays.vectors import matmul, rows
-from qgrad_jax._calculus.secants import finite_slopes
+from qgrad_jax._arrays.vectors import clip, matmul, rows
+from qgrad_jax._calculus.secants import divide_or_zero, finite_slopes
 from qgrad_jax._probing.chunks import even_split, items_at_once
+
+_USUAL_REACH = 1.5
+"""In spreads. A ramp of this length is within 0.07 of the normal distribution function."""
 
 
 class Directions(NamedTuple):
@@ -57,6 +62,46 @@ class Directions(NamedTuple):
             return total + matmul(weights[piece], padded.rows(piece * size, size))
 
         return fori_loop(xp.asarray(pieces, np.int32), add, xp.zeros_like(self.signs))
+
+
+class DrawnDirections(NamedTuple):
+    """From a distribution of the user's, each by a key of its own."""
+
+    draw: Callable[[Array], jax.Array]
+    key: Array
+
+    def one(self, index: Any) -> jax.Array:
+        return self.draw(rng.fold_in(self.key, index))
+
+    def weighted_sum(self, weights: Array) -> Array:
+        """Of their duals, which are drawn anew so that memory stays O(n)."""
+
+        def term(index: Any) -> jax.Array:
+            return weights[index] * dual(self.one(index))
+
+        return jax.lax.fori_loop(1, len(weights), lambda index, sum_: sum_ + term(index), term(0))
+
+
+def dual(directions: Array) -> Array:
+    """Each over its mean square, so that the slopes are right whatever its variance, even none."""
+    return divide_or_zero(directions, (directions**2).mean(axis=-1, keepdims=True))
+
+
+def weights(values: Array) -> Array:
+    """Of the directions, from a row ahead and a row behind. One with a failure is left out."""
+    xp = backend_of(values)
+    whole = xp.isfinite(values).all(axis=0)
+    kept = whole | ~whole.any()  # If all have one, their other sides at least lead away from it.
+    return xp.where(kept, rises(values), 0) / kept.sum(dtype=values.dtype)
+
+
+def run_of(x: Array, spread: Array, lower: Any, upper: Any) -> Array:
+    """What a weighted sum is divided by. Clipping shortens the secants: on a bound, by half."""
+    if lower is None:
+        return spread
+    xp, usual = backend_of(x), _USUAL_REACH * spread
+    inside = xp.minimum(upper - x, usual) + xp.minimum(x - lower, usual)
+    return clip(inside / (2 * _USUAL_REACH), spread / 2, spread)
 
 
 def level_of(values: Array) -> Array:

@@ -1,6 +1,6 @@
 """The q-gradient for a given q: secants, or their limit where rounding would spoil them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,23 +13,35 @@ from qgrad_jax._probing.chunks import MANY_PROBES
 from qgrad_jax._probing.program import Data, Program
 
 
+class Secant(NamedTuple):
+    """Its kind."""
+
+    two_sided: bool
+    by_offset: bool
+    """Whether it is given by h, in place of q."""
+
+    @property
+    def argument(self) -> str:
+        return "h" if self.by_offset else "q"
+
+
 class Secants:
     """Cheap arrays that follow from x and q. Each branch makes its own, so that none is stored."""
 
     def __init__(
-        self, program: Program, two_sided: bool, has_limit: bool, x: jax.Array, q: Any
+        self, program: Program, kind: Secant, has_limit: bool, x: jax.Array, q: Any
     ) -> None:
-        layout = program.layout
-        self.x, self.q = x, layout.spread("q", q, x.dtype)
+        layout, two_sided = program.layout, kind.two_sided
+        self.x, q = x, layout.spread(kind.argument, q, x.dtype)
+        offset, end = (q, x + q) if kind.by_offset else ((q - 1) * x, q * x)
         self.eps = jnp.maximum(jnp.asarray(layout.eps, x.dtype), program.value_eps)
         self.short, self.size = shortest_secant(self.eps, two_sided), jnp.maximum(jnp.abs(x), 1)
-        self.reach = jnp.zeros_like(x) if two_sided else (self.q - 1) * x
-        self.lengthless = (x == 0) | (jnp.abs(self.q - 1) < self.eps**0.75)
+        self.reach = jnp.zeros_like(x) if two_sided else offset
+        self.is_short = jnp.abs(offset) < self.short * jnp.abs(x)
+        self.lengthless = jnp.abs(offset) <= self.eps**0.75 * jnp.abs(x)
         if not has_limit:
-            self.lengthless |= jnp.abs((self.q - 1) * x) < self.eps**0.5 * self.size
-        ahead = jnp.where(
-            self.lengthless, x + jax.lax.stop_gradient(self.short * self.size), self.q * x
-        )
+            self.lengthless |= jnp.abs(offset) < self.eps**0.5 * self.size
+        ahead = jnp.where(self.lengthless, x + jax.lax.stop_gradient(self.short * self.size), end)
         self.positions = layout.round(rows(ahead, 2 * x - ahead) if two_sided else ahead[None])
 
     def ends(self, value: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -47,7 +59,7 @@ class Secants:
         judged = values if sample is None else values[:, :: -(-values.shape[1] // sample)]
         largest_rise = jnp.maximum(judged.max() - value, value - judged.min())
         all_drowned = largest_rise <= 1e3 * self.eps * jnp.abs(value)
-        return self.lengthless | (jnp.abs(self.q - 1) < self.short) | drowned | all_drowned
+        return self.lengthless | self.is_short | drowned | all_drowned
 
     def slopes(self, value: jax.Array, values: jax.Array) -> jax.Array:
         (rise, run), half_rise = self.ends(value, values), self.ends(value / 2, values / 2)[0]
@@ -66,7 +78,7 @@ class Secants:
 
 
 def value_and_slopes(
-    program: Program, tree: Any, q: Any, data: Data, *, two_sided: bool
+    program: Program, tree: Any, q: Any, data: Data, *, kind: Secant
 ) -> tuple[jax.Array, list[Any], Any]:
     """The value, the arrays of the aux, and the slopes."""
     x = program.layout.flatten(tree, program.dtype)
@@ -74,7 +86,7 @@ def value_and_slopes(
     has_limit = gradient_jaxpr(program, data) is not None
 
     def secants() -> Secants:
-        return Secants(program, two_sided, has_limit, x, q)
+        return Secants(program, kind, has_limit, x, q)
 
     value, aux = program.value_and_aux(x, data)
     values = program.probe(x, secants().positions, data)

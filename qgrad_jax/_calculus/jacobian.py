@@ -15,15 +15,15 @@ from qgrad_jax._arrays.parts import flat
 from qgrad_jax._arrays.returns import described, value_and_aux
 from qgrad_jax._arrays.sharding import on_the_mesh, replicated
 from qgrad_jax._arrays.types import PerVariable, Variables
-from qgrad_jax._calculus.jackson import Secants
+from qgrad_jax._calculus.jackson import Secant, Secants
 from qgrad_jax._calculus.limit import NOT_DIFFERENTIABLE
-from qgrad_jax._probing.fingerprint import fingerprint
+from qgrad_jax._jaxprs.fingerprint import fingerprint
 from qgrad_jax._probing.program import Data, Program, moved
 from qgrad_jax._probing.tracing import trace
 
 
 def q_jacobian(
-    f: Callable[..., Any], two_sided: bool = False, has_aux: bool = False
+    f: Callable[..., Any], two_sided: bool = False, has_aux: bool = False, offsets: bool = False
 ) -> Callable[..., Any]:
     """Turn `f(x, *args)` into its q-Jacobian, a function of `(x, q, *args)`.
 
@@ -35,13 +35,14 @@ def q_jacobian(
         f: A JAX function that returns an array or a pytree of real numbers.
         two_sided: As for `q_grad`.
         has_aux: `f` returns `(output, aux)`, and the new function `(q-Jacobian, aux at x)`.
+        offsets: As for `q_grad`.
 
     Examples:
         >>> f = lambda x: jnp.array([x[0] ** 2, x[0] * x[1]])
         >>> qg.q_jacobian(f)(jnp.array([1.0, 2.0]), 3.0).tolist()
         [[4.0, 0.0], [2.0, 1.0]]
     """
-    call = _with_aux if has_aux else _without_aux
+    call, kind = _with_aux if has_aux else _without_aux, Secant(bool(two_sided), bool(offsets))
 
     def jacobian(x: Variables, q: PerVariable, *args: Any) -> Any:
         refuse_varying(x, q)
@@ -50,10 +51,8 @@ def q_jacobian(
             q = q if is_scalar(q) else layout.variables(q)
             program, data = trace(f, layout, args, "dense", call, has_aux=True, like=x)
             limit, rules = _limit_for(program, data)
-            function = partial(_slopes, two_sided=two_sided, limit=limit)
-            arrays, rows = program.run(
-                ("q_jacobian", two_sided, limit, rules), function, x, q, data
-            )
+            function = partial(_slopes, kind=kind, limit=limit)
+            arrays, rows = program.run(("q_jacobian", kind, limit, rules), function, x, q, data)
             _, output, aux = program.aux.around(arrays)
             leaves, tree = jax.tree.flatten(output)
             blocks = jnp.split(rows, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
@@ -116,11 +115,11 @@ def _limit_for(program: Program, data: Data) -> tuple[Any, Any]:
 
 
 def _slopes(
-    program: Program, tree: Any, q: Any, data: Data, *, two_sided: bool, limit: Any
+    program: Program, tree: Any, q: Any, data: Data, *, kind: Secant, limit: Any
 ) -> tuple[list[Any], jax.Array]:
     """The arrays of the aux, and a row for each output."""
     x, q, data = on_the_mesh((program.layout.flatten(tree, program.dtype), q, data))
-    secants = Secants(program, two_sided, limit is not None, x, q)
+    secants = Secants(program, kind, limit is not None, x, q)
     arrays = program.value_and_aux(x, data)[1]
     axes = jnp.tile(jnp.arange(len(x), dtype=jnp.int32), len(secants.positions))
     probed = program.map(

@@ -13,16 +13,20 @@ from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.modules import variables_of
 from qgrad_jax._arrays.sharding import replicated, sharded_like
 from qgrad_jax._arrays.types import Objective, PerVariable, Variables
-from qgrad_jax._calculus.jackson import value_and_slopes
+from qgrad_jax._calculus.jackson import Secant, value_and_slopes
 from qgrad_jax._calculus.limit import gradient_jaxpr
-from qgrad_jax._probing.fingerprint import fingerprint
+from qgrad_jax._jaxprs.fingerprint import fingerprint
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._probing.structure.planning import Plan
 from qgrad_jax._probing.tracing import trace
 
 
 def value_and_q_grad(
-    f: Objective, two_sided: bool = False, structure: str = "auto", has_aux: bool = False
+    f: Objective,
+    two_sided: bool = False,
+    structure: str = "auto",
+    has_aux: bool = False,
+    offsets: bool = False,
 ) -> Callable[..., tuple[Any, Any]]:
     """Like `q_grad`, but the new function returns `(f(x, *args), q-gradient)`.
 
@@ -33,6 +37,7 @@ def value_and_q_grad(
         >>> float(value), float(slope)
         (9.0, 9.0)
     """
+    kind = Secant(bool(two_sided), bool(offsets))
 
     def value_and_q_gradient(x: Variables, q: PerVariable, *args: Any) -> tuple[Any, Any]:
         refuse_varying(x, q)
@@ -41,8 +46,8 @@ def value_and_q_grad(
             program, data = trace(f, layout, args, structure, has_aux=has_aux, like=x)
             q = q if is_scalar(q) else layout.variables(q)
             program.analysis(data)
-            key = "q_grad", two_sided, _custom_gradient(program, data)
-            function = partial(value_and_slopes, two_sided=two_sided)
+            key = "q_grad", kind, _custom_gradient(program, data)
+            function = partial(value_and_slopes, kind=kind)
             value, aux, slopes = program.run(key, function, x, q, data)
         return ((value, program.aux.around(aux)) if has_aux else value), slopes
 
@@ -50,7 +55,11 @@ def value_and_q_grad(
 
 
 def q_grad(
-    f: Objective, two_sided: bool = False, structure: str = "auto", has_aux: bool = False
+    f: Objective,
+    two_sided: bool = False,
+    structure: str = "auto",
+    has_aux: bool = False,
+    offsets: bool = False,
 ) -> Callable[..., Any]:
     """Turn `f(x, *args)` into its q-gradient, a function of `(x, q, *args)`.
 
@@ -69,12 +78,16 @@ def q_grad(
         structure: `"auto"` re-evaluates only what each probe changes, where that is cheaper;
             `"dense"` evaluates every probe in full. See `explain`.
         has_aux: `f` returns `(value, aux)`, and the new function `(q-gradient, aux at x)`.
+        offsets: The new function takes `(x, h, *args)`, and its secants go to `x[i] + h[i]`. So
+            they can have any length at `x[i] = 0`, as those of the search do.
 
     Examples:
         >>> qg.q_grad(lambda x: jnp.sum(x**2))(jnp.array([1.0, 2.0]), 3.0).tolist()
         [4.0, 8.0]
+        >>> qg.q_grad(lambda x: jnp.sum(x**2), offsets=True)(jnp.array([0.0, 2.0]), 3.0).tolist()
+        [3.0, 7.0]
     """
-    both = value_and_q_grad(f, two_sided, structure, has_aux)
+    both = value_and_q_grad(f, two_sided, structure, has_aux, offsets)
 
     def q_gradient(x: Variables, q: PerVariable, *args: Any) -> Any:
         value, slopes = both(x, q, *args)
@@ -84,24 +97,26 @@ def q_grad(
 
 
 def q_derivative(
-    f: Objective, two_sided: bool = False, has_aux: bool = False
+    f: Objective, two_sided: bool = False, has_aux: bool = False, offsets: bool = False
 ) -> Callable[..., Any]:
     """Turn a function of one variable into its Jackson derivative, `(f(qx) - f(x)) / (qx - x)`.
 
     The new function takes `(x, q, *args)` and applies to each element of an array or pytree `x`.
     `q` is a scalar or like `x`; two arrays are broadcast together. With `has_aux`, `f` returns
     `(value, aux)` and the new function `(slopes, aux)`, with the axes of `x` leading in `aux`.
+    `two_sided` and `offsets` are as for `q_grad`.
 
     Examples:
         >>> float(qg.q_derivative(lambda x: x**3)(2.0, 0.5))  # (1 + q + q^2) x^2
         7.0
     """
+    kind = Secant(bool(two_sided), bool(offsets))
 
     def on_leaf(leaf: Any, factor: Any, args: tuple[Any, ...]) -> tuple[jax.Array, Any]:
         one = Layout.of(jax.ShapeDtypeStruct((), factor.dtype))
         program, data = trace(f, one, args, "dense", has_aux=has_aux)
-        key = "q_derivative", two_sided, _custom_gradient(program, data)
-        function = partial(_elementwise, two_sided=two_sided)
+        key = "q_derivative", kind, _custom_gradient(program, data)
+        function = partial(_elementwise, kind=kind)
         slopes, aux = program.run(key, function, leaf, factor, data)
         return slopes, program.aux.around(aux, factor.shape)
 
@@ -112,7 +127,7 @@ def q_derivative(
                 x = jnp.broadcast_to(x, jnp.broadcast_shapes(jnp.shape(x), jnp.shape(q)))
                 q = jnp.broadcast_to(q, x.shape)
             layout = Layout.of(x)
-            factors = layout.unflatten(layout.spread("q", q, layout.dtype))
+            factors = layout.unflatten(layout.spread(kind.argument, q, layout.dtype))
             leaves = zip(*map(jax.tree.leaves, (x, factors)), strict=True)
             results = [on_leaf(leaf, factor, args) for leaf, factor in leaves]
         slopes, aux = map(layout.tree.unflatten, zip(*results, strict=True))
@@ -140,10 +155,10 @@ def _custom_gradient(program: Program, data: Data) -> Hashable:
 
 
 def _elementwise(
-    program: Program, x: jax.Array, q: jax.Array, data: Data, *, two_sided: bool
+    program: Program, x: jax.Array, q: jax.Array, data: Data, *, kind: Secant
 ) -> tuple[jax.Array, list[Any]]:
     def on_element(pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, list[Any]]:
-        _, aux, slope = value_and_slopes(program, *pair, data, two_sided=two_sided)
+        _, aux, slope = value_and_slopes(program, *pair, data, kind=kind)
         return slope, aux
 
     flat = program.map(on_element, (jnp.ravel(replicated(x)), jnp.ravel(q)))

@@ -121,7 +121,7 @@ class CompiledEngine:
             return saved._replace(outcome=self.outcome())  # Its inner state is yet to be taken up.
         state = {}
         if pool is not None:
-            used, fetched = self._ensemble.places(group)[1], self.placement.fetch(_bare(pool))
+            used, fetched = self._ensemble.places(group)[1], self.placement.fetch(_as_saved(pool))
             state = {name: leaf[used] for name, leaf in saved_state(fetched).items()}
         search = self._ensemble.search
         if self._witnesses is None:  # The loop keeps none of its own points.
@@ -171,7 +171,7 @@ class CompiledEngine:
             pool = functions.start(put(by_place, by_run=True), put(shared))
             pool = fetch(pool) if resumed else pool
         if saved is not None and resumed:
-            taken_up, found = restored(_bare(pool), np.asarray(indices), saved)
+            taken_up, found = restored(_as_saved(pool), np.asarray(indices), saved)
             with np.errstate(all="ignore"):
                 afresh = unstacked(jax.tree.map(lambda leaf: leaf[~found][:1], taken_up))
                 if any(
@@ -182,7 +182,7 @@ class CompiledEngine:
         return group, put(pool, by_run=True)
 
 
-def _bare(pool: Run) -> Run:
+def _as_saved(pool: Run) -> Run:
     """What a checkpoint holds of it."""
     return pool._replace(nan_at=None)
 

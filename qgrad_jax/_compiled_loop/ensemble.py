@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.checks import is_traced, namespace
+from qgrad_jax._arrays.checks import is_traced
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._compiled_loop.compiler import Kernels
 from qgrad_jax._compiled_loop.functions import Functions, fits_numpy, inside, start, start_in_numpy
@@ -66,7 +66,7 @@ class Ensemble:
         structured = along_axes and program.analysis(data)[1] is not None
         search = replace(search, cheap_probes=structured and program.has_cheap_probes(data))
         self.search, self.data, problem, traits = search, data, search.problem, search.traits
-        self.method = jax.tree.map(self._for_each_run, search.method)
+        self.method = search.methods(program.dtype)
         costly = program.calls_back or program.work > _WORK_WORTH_A_LOOKUP
         setup = setup_for(
             search,
@@ -111,10 +111,6 @@ class Ensemble:
         if not is_traced(outcome, arrays):
             arrays = jax.device_get(arrays)
         return with_array_aux(result, arrays, program.aux.around)
-
-    def _for_each_run(self, leaf: Any) -> Any:
-        xp = namespace(leaf)
-        return xp.broadcast_to(xp.asarray(leaf, self.program.dtype), (self.search.problem.runs,))
 
     def _blank(self, setup: Setup, traced: bool) -> Run:
         """The shapes of a pool of one run."""

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from qgrad_jax._jaxprs.staging import applied
 from qgrad_jax._probing.structure import sines
-from qgrad_jax._probing.structure.graph import applied, is_sine
+from qgrad_jax._probing.structure.graph import is_sine
 from qgrad_jax._probing.structure.primitives import CALLS, ELEMENTWISE, is_understood
 
 T = TypeVar("T")

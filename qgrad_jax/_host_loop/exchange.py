@@ -48,6 +48,7 @@ class Exchange:
     def __init__(self, search: Search, saved: Snapshot | None) -> None:
         self.search, self.limits, problem = search, host_limits(search), search.problem
         samples = history_size(search, None if saved is None else saved.outcome.history)
+        self._methods = search.methods(np.float64)
         remembers = search.traits.fixed_cost is None
         self._setup = setup_for(search, search.form.eps, history=samples, remembers=remembers)
         self._blank = self._start(
@@ -218,7 +219,7 @@ class Exchange:
         return self.search.problem.starts[index][None] if run is None else run.points(places)
 
     def _start(self, index: int, x: np.ndarray, evaluation: np.ndarray, budget: Any = None) -> Run:
-        problem, method = self.search.problem, self.search.method
+        problem, method = self.search.problem, jax.tree.map(lambda a: a[index], self._methods)
         seed = runs.seeds(self._setup, rng.fold_in(problem.key, index), x.dtype)
         with quietly():
             return runs.start(

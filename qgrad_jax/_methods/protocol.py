@@ -2,15 +2,19 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Generator, Hashable
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from qgrad_jax._arrays.checks import namespace
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Answer, Request
+from qgrad_jax._methods.space import Space
 
 M = TypeVar("M", bound="Method")
 S = TypeVar("S")
@@ -29,9 +33,9 @@ class Traits(NamedTuple):
     along_axes: bool
     """Whether it asks for `Probes`."""
     fixed_cost: int | None = None
-    """The evaluations of every iteration, which is then begun only if it fits the budget, and whose
-    probes never count as the best point. If None, an iteration is a single request, which the
-    budget may cut short, and in which known points cost nothing."""
+    """The evaluations of every iteration, which is then begun only if it fits the budget, and of
+    which only a point asked for alone can be the best. If None, an iteration is a single request,
+    which the budget may cut short, and in which known points cost nothing."""
     branches: bool = False
     """Whether runs take different branches, so that a CPU had better not vectorize them."""
     leading: tuple[int, ...] = ()
@@ -96,11 +100,19 @@ class MethodState(Protocol):
         """How many fresh attempts have ended; `tol` compares the best value between them."""
 
 
-class Method(ABC):
-    """The base class of `QGradient`, `QCG`, `QBFGS` and `Auto`: a pytree of hyperparameters.
+class MethodSpec(ABC):
+    """What `method=` takes: `Auto`, `QBFGS`, `QCG`, `QGradient` or `QDescent`. Each is a pytree.
 
     Its methods are the loops' business and may change; use `init` and `step`.
     """
+
+    @abstractmethod
+    def _method(self, space: Space) -> "Method":
+        """As the loops run it for these variables, with arrays for its leaves."""
+
+
+class Method(MethodSpec):
+    """A search on flat vectors."""
 
     # The same code runs traced by JAX and in NumPy: see `_arrays/backends.py`.
 
@@ -124,6 +136,34 @@ class Method(ABC):
     def _name(self) -> str:
         """Its name in checkpoints."""
         return type(self).__name__
+
+    def _options(self) -> dict[str, Any]:
+        """What a checkpoint must match exactly."""
+        return {field.name: getattr(self, field.name) for field in hyperparameters(type(self))}
+
+    def _behaviour(self) -> dict[str, Any]:
+        """Computed arrays, which a checkpoint must match up to rounding."""
+        return {}
+
+    def _state_kind(self) -> Hashable:
+        """Methods of one kind can take steps from each other's states."""
+        return jax.tree.structure(self)
+
+    def _method(self, space: Space) -> "Method":
+        def number(path: Any, leaf: Any) -> Any:
+            if np.ndim(leaf) != 0:
+                raise ValueError(
+                    f"method{jax.tree_util.keystr(path)} must be a scalar, but has shape "
+                    f"{np.shape(leaf)}. To try several values, vmap over the method."
+                )
+            return namespace(leaf).asarray(leaf, float)
+
+        return jax.tree.map_with_path(number, self)
+
+
+def as_run_has(leaf: Array, dtype: Any) -> Array:
+    """All the floats of a run have one dtype."""
+    return leaf.astype(dtype)[()] if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
 
 def refusal(method: str, what: str) -> ValueError:

@@ -10,7 +10,8 @@ from qgrad_jax._arrays.checks import require, require_positive
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Array, Scalar
 from qgrad_jax._arrays.vectors import unit_vector
-from qgrad_jax._calculus.secants import at_least, finite_slopes, probe_positions, resolution
+from qgrad_jax._calculus.sampling import papers_floor, positions_along_axes
+from qgrad_jax._calculus.secants import finite_slopes
 from qgrad_jax._methods.protocol import (
     Facts,
     Method,
@@ -44,9 +45,9 @@ class QGradientState(NamedTuple):
 
 
 def check_parameters(sigma0: Scalar, alpha0: Scalar, beta: Scalar) -> None:
-    require_positive("sigma0", sigma0)
+    require("sigma0", sigma0, lambda v: (v >= 0) & (v < np.inf), "finite and at least 0")
     require_positive("alpha0", alpha0)
-    require("beta", beta, lambda v: (v > 0) & (v < 1), "between 0 and 1, exclusive")
+    require("beta", beta, lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
 
 
 @as_pytree
@@ -59,9 +60,10 @@ class QGradient(Method):
     The three numbers need tuning for each objective: see `tune`.
 
     Attributes:
-        sigma0: The first spread of the probes, in units of x.
+        sigma0: The first spread of the probes, in units of x. At 0 the slopes are the gradient,
+            by finite differences.
         alpha0: The first step length, in units of x.
-        beta: The cooling factor, between 0 and 1.
+        beta: The cooling factor, above 0. At 1 there is no cooling.
         two_sided: Probe at `x_i + h_i` and `x_i - h_i`.
 
     References:
@@ -84,8 +86,8 @@ class QGradient(Method):
         x <- x - alpha g / |g|,  sigma <- beta sigma,  alpha <- beta alpha
         """
         x, sigma, alpha = state.x, self.sigma0 * state.cooling, self.alpha0 * state.cooling
-        probed = yield Request(probes=self._probes(x, sigma * draws.normal, region))
-        direction = -unit_vector(_q_gradient(state, probed, region))
+        probed = yield Request(probes=self._probes(x, sigma, draws, region))
+        direction = -unit_vector(within_box(slopes_of(x, state.value, probed), x, region))
         moved = yield Request(points=(x + self._unless_lost(state, alpha * direction, draws))[None])
         return self._cooled(state, moved.request.points[0], moved.values[0])
 
@@ -94,22 +96,18 @@ class QGradient(Method):
         return QGradientState(start.x, start.value, cooling=one, jump=one)
 
     def _traits(self, facts: Facts) -> Traits:
-        if facts.constraints or facts.integers:
-            raise refusal(self._name(), "constraints" if facts.constraints else "integer variables")
+        refuse_all_but_bounds(self._name(), facts)
         probes = 2 * facts.n if self.two_sided else facts.n
         return Traits(draw_count=facts.n, width=probes, along_axes=True, fixed_cost=probes + 1)
 
     def _is_valid(self) -> Any:
-        lengths = (self.sigma0 > 0) & (self.alpha0 > 0) & (self.sigma0 + self.alpha0 < np.inf)
-        return lengths & (self.beta > 0) & (self.beta < 1)
+        lengths = (self.sigma0 >= 0) & (self.alpha0 > 0) & (self.sigma0 + self.alpha0 < np.inf)
+        return lengths & (self.beta > 0) & (self.beta <= 1)
 
-    def _probes(self, x: Array, offsets: Array, region: Region) -> Probes:
-        """Far enough to move x and, if one-sided, not into a bound that x lies on."""
-        xp, offsets = backend_of(x), at_least(offsets, resolution(x, region.eps))
-        if region.bounded and not self.two_sided:
-            blocked = xp.where(offsets > 0, x >= region.upper, x <= region.lower)
-            offsets = xp.where(blocked, -offsets, offsets)
-        return Probes(x, probe_positions(x, offsets, self.two_sided))
+    def _probes(self, x: Array, sigma: Array, draws: Draws, region: Region) -> Probes:
+        floor = papers_floor(x, sigma, region.eps, region.value_eps, self.two_sided)
+        offsets, box = sigma * draws.normal, (region.lower, region.upper)
+        return Probes(x, positions_along_axes(x, offsets, floor, *box, self.two_sided))
 
     def _unless_lost(self, state: QGradientState, step: Array, draws: Draws) -> Array:
         """Where the objective has failed there is no slope to follow, so jump at random."""
@@ -123,16 +121,28 @@ class QGradient(Method):
         return QGradientState(
             *select(xp.isfinite(value), (x, value), (state.x, state.value)),
             cooling=select(xp.isfinite(state.value), state.cooling * self.beta, state.cooling),
-            jump=choose(state.jump < _LONGEST_JUMP, state.jump * _JUMP_GROWTH, 1),
+            jump=next_jump(state.jump),
         )
 
 
-def _q_gradient(state: QGradientState, probed: Answer, region: Region) -> Array:
-    """Without the slopes that push against a bound, which would use up the step's length."""
+def slopes_of(x: Array, value: Array, probed: Answer) -> Array:
     assert probed.request.probes is not None
-    x, positions = state.x, probed.request.probes.positions
-    slopes = finite_slopes(x, state.value, positions, probed.values.reshape(positions.shape))
+    positions = probed.request.probes.positions
+    return finite_slopes(x, value, positions, probed.values.reshape(positions.shape))
+
+
+def within_box(slopes: Array, x: Array, region: Region) -> Array:
+    """Without those that push against a bound, which would use up the step's length."""
     if not region.bounded:
         return slopes
     xp = backend_of(x)
     return xp.where(xp.where(slopes > 0, x <= region.lower, x >= region.upper), 0, slopes)
+
+
+def next_jump(jump: Array) -> Array:
+    return choose(jump < _LONGEST_JUMP, jump * _JUMP_GROWTH, 1)
+
+
+def refuse_all_but_bounds(method: str, facts: Facts) -> None:
+    if facts.constraints or facts.integers:
+        raise refusal(method, "constraints" if facts.constraints else "integer variables")

@@ -16,16 +16,16 @@ from qgrad_jax._arrays.form import Form
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._arrays.sharding import is_split, of_type
-from qgrad_jax._probing import cost
-from qgrad_jax._probing.cache import outliving, remember
-from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
-from qgrad_jax._probing.fingerprint import (
+from qgrad_jax._jaxprs.fingerprint import (
     CUSTOM_RULES,
     bytes_held,
     jaxpr_fingerprint,
     token,
     without_constants,
 )
+from qgrad_jax._probing import cost
+from qgrad_jax._probing.cache import outliving, remember
+from qgrad_jax._probing.chunks import items_at_once, map_in_chunks
 from qgrad_jax._probing.structure.evaluation import probe_by_structure
 from qgrad_jax._probing.structure.graph import Graph
 from qgrad_jax._probing.structure.planning import Plan, Structure, choose, dense_plan

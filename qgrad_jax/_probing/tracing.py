@@ -17,8 +17,8 @@ from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._arrays.parts import Parts
 from qgrad_jax._arrays.returns import scalar_of, value_and_aux
 from qgrad_jax._arrays.sharding import shardings_of
+from qgrad_jax._jaxprs.fingerprint import fingerprint, numbers_in
 from qgrad_jax._probing.cache import remember, store_of
-from qgrad_jax._probing.fingerprint import fingerprint, numbers_in
 from qgrad_jax._probing.program import Aux, Data, Program, Shared
 
 NOT_TRACEABLE = (

@@ -1,5 +1,6 @@
 """One checked description of a search, which every entry point builds and both loops run."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -7,15 +8,16 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.checks import count, is_traced, refuse_varying
+from qgrad_jax._arrays.checks import count, is_traced, namespace, refuse_varying
 from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._arrays.types import Scalar
-from qgrad_jax._methods.protocol import Facts, Method, Traits
+from qgrad_jax._methods.protocol import Facts, Method, MethodSpec, Traits, as_run_has
+from qgrad_jax._methods.space import Space
 from qgrad_jax._problem.constraints import checked_tolerance
 from qgrad_jax._problem.limits import Limits, default_budget, limits_for
 from qgrad_jax._problem.memory import require_memory
 from qgrad_jax._problem.problem import Problem
-from qgrad_jax._problem.subspace import Subspace
+from qgrad_jax._problem.subspace import Subspace, space_of
 
 _MAX_BATCH = 2**16
 _BYTES_PER_EVALUATED_NUMBER = 64
@@ -27,7 +29,6 @@ _BYTES_PER_BATCH_ENTRY = 400
 class Search:
     problem: Problem
     method: Method
-    """In `tune`, its leaves have an entry for each run."""
     subspace: Subspace | None
     max_evals: Scalar | None
     target: Scalar | None
@@ -40,12 +41,14 @@ class Search:
     kept_back: int = 0
     """Of each run's budget, for what follows the search."""
     cheap_probes: bool = False
+    method_of_each_run: Method | None = None
+    """In `tune`: like `method`, with an entry for each run in its leaves."""
 
     @classmethod
     def of(
         cls,
         problem: Problem,
-        method: Method,
+        method: MethodSpec,
         *,
         max_evals: Scalar | None = None,
         target: Scalar | None = None,
@@ -59,9 +62,29 @@ class Search:
             batch = _checked_batch(batch, problem.layout.size)
         form, limits = Form(tolerance=checked_tolerance(constraint_tol)), (max_evals, target, tol)
         subspace = Subspace.of(problem.box)
-        search = cls(problem, check_method(method), subspace, *limits, history, batch, host, form)
-        method._traits(search.facts)
+        with jax.enable_x64(True) if host else contextlib.nullcontext():
+            space = space_of(problem.layout, subspace, problem.box.lower)
+            fitted = fitted_method(method, space)
+        search = cls(problem, fitted, subspace, *limits, history, batch, host, form)
+        if search.traits.fixed_cost and not search.traits.along_axes:
+            require_memory(
+                _BYTES_PER_EVALUATED_NUMBER * search.traits.width * space.n,
+                f"A round of {search.traits.width:,} points of {space.n:,} variables",
+                "Use fewer directions; or replace_with_q_gradient, which takes them in chunks.",
+            )
         return search
+
+    def methods(self, dtype: Any) -> Method:
+        """With an entry for each run in every leaf."""
+
+        def for_each_run(leaf: Any) -> Any:
+            leaf = as_run_has(leaf, dtype)
+            return namespace(leaf).broadcast_to(leaf, (self.problem.runs, *leaf.shape))
+
+        with np.errstate(over="ignore"):
+            if self.method_of_each_run is None:
+                return jax.tree.map(for_each_run, self.method)
+            return jax.tree.map(lambda leaf: as_run_has(leaf, dtype), self.method_of_each_run)
 
     @cached_property
     def facts(self) -> Facts:
@@ -132,20 +155,15 @@ class Search:
         )
 
 
-def check_method(method: Any) -> Method:
-    if not isinstance(method, Method):
+def fitted_method(method: Any, space: Space) -> Method:
+    if not isinstance(method, MethodSpec):
         raise TypeError(
-            "method must be an instance such as qg.Auto(), qg.QBFGS(), qg.QCG() or "
-            f"qg.QGradient(sigma0, alpha0, beta), but got {method!r}."
+            "method must be an instance such as qg.Auto(), qg.QBFGS(), qg.QCG(), "
+            "qg.QGradient(sigma0, alpha0, beta) or qg.QDescent(optimizer, sigma), but got "
+            f"{method!r}."
         )
-    for path, leaf in jax.tree.leaves_with_path(method):
-        if np.ndim(leaf) != 0:
-            raise ValueError(
-                f"method{jax.tree_util.keystr(path)} must be a scalar, but has shape "
-                f"{np.shape(leaf)}. To try several values, vmap over the method."
-            )
-    refuse_varying(method)
-    return method
+    refuse_varying(fitted := method._method(space))
+    return fitted
 
 
 def _checked_batch(batch: Any, n: int) -> int:

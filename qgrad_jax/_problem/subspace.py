@@ -9,9 +9,11 @@ import numpy as np
 
 from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.checks import is_traced
+from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Probes, Request
+from qgrad_jax._methods.space import Space
 from qgrad_jax._problem.scales import Box
 
 
@@ -59,3 +61,7 @@ class Subspace:
         if probes is not None:
             probes = Probes(self.restrict(probes.center), probes.positions)
         return Request(None if points is None else self.restrict(points), probes, wanted)
+
+
+def space_of(layout: Layout, subspace: Subspace | None, anchor: Array) -> Space:
+    return Space(layout, None if subspace is None else subspace.axes, anchor)

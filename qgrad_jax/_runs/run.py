@@ -71,6 +71,11 @@ class Run(NamedTuple):
     nan_at: Any = None
     """Under `jax_debug_nans`, a point where the objective was NaN; infinite until there is one."""
 
+    @property
+    def bare(self) -> "Run":
+        """Without its method, which comes from each call."""
+        return self._replace(method=None)  # type: ignore[arg-type]
+
 
 class Seed(NamedTuple):
     key: Array
@@ -96,7 +101,6 @@ def start(
 ) -> Run:
     """A run whose first evaluation was at `x`. Its counts get the dtype of `budget`."""
     xp, subspace = backend_of(x), setup.subspace
-    method = jax.tree.map(lambda leaf: xp.asarray(leaf, x.dtype)[()], method)
     valid = is_valid(x, box) & method._is_valid()
     nan_at = xp.where(xp.isnan(evaluation[0]), x, np.inf) if setup.debug_nans else None
     evaluation = ranked(evaluation[None], valid[None])[0]
@@ -151,7 +155,7 @@ def admitted(run: Run, request: Request) -> Request:
 
 def competes(run: Run, request: Request) -> bool:
     """The paper reports the best iterate, never a probe."""
-    return run.setup.traits.fixed_cost is None or request.probes is None
+    return run.setup.traits.fixed_cost is None or request.size == request.point_count == 1
 
 
 def with_tolerances(run: Run, request: Request, evaluations: Array) -> Run:

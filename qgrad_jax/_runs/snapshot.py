@@ -16,8 +16,8 @@ from qgrad_jax._runs.witnesses import Witnesses
 
 T = TypeVar("T")
 
-_DISPENSABLE = (".outcome.", ".known", ".method.")
-"""A run goes on along the same path without these, or takes them from the outcome and the call."""
+_DISPENSABLE = (".outcome.", ".known")
+"""A run goes on along the same path without these, or takes them from the outcome."""
 _LOG = (".known.hashes", ".known.evaluations", ".known.length", ".known.free_streak")
 AS_AT_LAUNCH = np.zeros((), bool)
 """Stands in a saved state for the arrays under a path that an earlier format did not have."""
@@ -154,7 +154,7 @@ def saved_state(pool: Run) -> dict[str, Any]:
         used = int(known.length.max())
         log = {"hashes": known.hashes[:, :used], "evaluations": known.evaluations[:, :used]}
         pool = pool._replace(known=known._replace(buckets=None, **log))  # type: ignore[arg-type]
-    return named_leaves(pool)
+    return named_leaves(pool.bare)
 
 
 def restored(fresh: Run, indices: np.ndarray, saved: Snapshot) -> tuple[Run, np.ndarray]:
@@ -189,7 +189,7 @@ def restored(fresh: Run, indices: np.ndarray, saved: Snapshot) -> tuple[Run, np.
 
 
 def _with_inner_state(run: Run, indices: np.ndarray, saved: Snapshot) -> tuple[Run, np.ndarray]:
-    leaves = named_leaves(run)
+    leaves = named_leaves(run.bare)
     inner = {name: leaf for name, leaf in leaves.items() if name in saved.state}
     unsaved = (*_DISPENSABLE, *(name for name, array in saved.state.items() if not array.ndim))
     missing = any(not name.startswith(unsaved) for name in leaves.keys() - inner.keys())
@@ -203,4 +203,5 @@ def _with_inner_state(run: Run, indices: np.ndarray, saved: Snapshot) -> tuple[R
     for name, leaf in inner.items():
         leaves[name] = np.array(leaf)
         leaves[name][found] = saved.state[name][rows[found]]
-    return jax.tree.unflatten(jax.tree.structure(run), leaves.values()), found
+    bare = jax.tree.structure(run.bare)
+    return jax.tree.unflatten(bare, leaves.values())._replace(method=run.method), found

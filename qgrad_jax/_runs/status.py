@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
     TARGET = 1
     """The target was reached."""
     MAX_EVALS = 2
-    """`max_evals` is used up; or the next iteration of `QGradient` would exceed it."""
+    """`max_evals` is used up; or the next iteration of `QGradient` or `QDescent` will not fit."""
     CONVERGED = 3
     """Restarts no longer improve by `tol`, or the bounds fix every variable."""
     MAX_TIME = 4

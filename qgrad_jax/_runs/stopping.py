@@ -18,12 +18,9 @@ _LEAST_FALL_IN_VIOLATION = 0.01
 
 def with_status(run: Run, limits: Limits) -> Run:
     """The status follows from the limits alone, so wider ones let a run go on."""
-    if run.setup.traits.fixed_cost is None:  # The steps of `QGradient` have a finite sum.
-        extent = abs(run.outcome.best_x).max()
-        grown = run.outcome._replace(extent=extent, grown_at=run.outcome.nfev)
-        run = run._replace(
-            outcome=select(extent / _GROWTH > run.outcome.extent, grown, run.outcome)
-        )
+    extent = abs(run.outcome.best_x).max()
+    grown = run.outcome._replace(extent=extent, grown_at=run.outcome.nfev)
+    run = run._replace(outcome=select(extent / _GROWTH > run.outcome.extent, grown, run.outcome))
     outcome, converged = run.outcome, np.False_
     if limits.tol is not None:
         run, converged = _has_converged(run, limits.tol)

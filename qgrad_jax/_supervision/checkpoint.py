@@ -14,6 +14,7 @@ import shutil
 import time
 import zipfile
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,6 @@ import numpy as np
 from qgrad_jax._arrays.checks import is_array, leaves_of
 from qgrad_jax._arrays.form import Form
 from qgrad_jax._arrays.types import FilePath
-from qgrad_jax._methods.protocol import hyperparameters
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.snapshot import Snapshot
 from qgrad_jax._supervision.entries import Entries, entries_of, snapshot_of
@@ -32,6 +32,7 @@ from qgrad_jax._supervision.migrations import as_saved, migrated, migrated_heade
 FORMAT = "qgrad_jax checkpoint"
 VERSION = 7
 _MOST_ANCESTORS, _UNMARKED = 1024, ("ancestors", "asked/")
+_BEHAVIOUR = "the behaviour of its "
 _ABANDONED_SECONDS = 3600
 """A draft of this age was left by a process that was killed."""
 _LONGEST_STEM_BYTES = 200
@@ -59,7 +60,8 @@ def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
     """What must match for a checkpoint to belong to this problem. It is all plain JSON."""
     problem, method = search.problem, search.method
     layout, box = problem.layout, problem.box
-    options = {f.name: getattr(method, f.name) for f in hyperparameters(type(method))}
+    options = {f"method option {name}": value for name, value in method._options().items()}
+    options |= {_BEHAVIOUR + name: value for name, value in method._behaviour().items()}
     return {
         "tree": [
             [path, list(shape)] for path, shape in zip(layout.paths, layout.shapes, strict=True)
@@ -69,11 +71,17 @@ def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
         "scale": None if box.scale is None else _digest([box.scale]),
         "integer": None if box.integer is None else _digest([box.integer]),
         "method": method._name(),
-        **{f"method option {name}": np.asarray(value).tolist() for name, value in options.items()},
+        **{name: np.asarray(value).tolist() for name, value in options.items()},
         "key": np.asarray(problem.key).tolist(),
         "runs": problem.runs,
         "args": _digest(leaves_of(args)),
     }
+
+
+def _alike(here: Any, there: Any) -> bool:
+    """Up to the rounding of another device, or another version of JAX."""
+    close = partial(np.allclose, rtol=1e-3, atol=1e-30, equal_nan=True)
+    return np.shape(here) == np.shape(there) and close(here, there)
 
 
 def _mark(file: Any) -> int:
@@ -209,7 +217,10 @@ class Checkpoint:
             )
         # Only what the file names is compared, so that a method can gain options.
         for name, saved in header["problem"].items():
-            if self._identity.get(name) != saved:
+            if name.startswith(_BEHAVIOUR):
+                if not _alike(self._identity.get(name, ()), saved):
+                    return f"belongs to another method: it differs in {name}"
+            elif self._identity.get(name) != saved:
                 detail = {
                     "bounds": "",
                     "scale": "",

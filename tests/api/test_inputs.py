@@ -80,7 +80,7 @@ def test_scalar_bounds_without_a_start_explain_why_x_is_no_vector(fun, host):
 
 
 @pytest.mark.parametrize(
-    "parameters", [(0, 1, 0.5), (1, -1, 0.5), (1, 1, 1), (1, 1, 0), (1, 1, np.nan)]
+    "parameters", [(-1, 1, 0.5), (1, -1, 0.5), (1, 1, 1.1), (1, 1, 0), (1, 1, np.nan)]
 )
 def test_bad_hyperparameters_are_named(parameters):
     name = "sigma0" if parameters[0] != 1 else "alpha0" if parameters[1] != 1 else "beta"

@@ -374,3 +374,61 @@ def test_an_unused_extra_beside_a_default_is_pointed_out():
         estimate(replace(), jnp.ones(2), misfit, goals=3.0)
     slopes = estimate(replace(two_sided=True), jnp.ones(2), misfit, goal=3.0, other=1, value=0)
     assert_allclose(slopes, -4)
+
+
+def test_a_sigma_for_each_leaf_and_any_distribution():
+    def sigma(step):
+        return {"w": jnp.array([1.0, 2.0, 3.0]), "b": 0.5 + step}
+
+    def twos(key, shape, dtype):
+        return jnp.full(shape, 2, dtype)
+
+    # A secant of (x - 0.5)^2 has the slope 2x - 1 + h.
+    slopes = estimate(replace(sigma, distribution=twos))
+    assert_allclose([*slopes["w"], slopes["b"]], [5, 1, 5, 3])
+    masked = replace({"b": 1.0}, distribution=twos, mask={"w": False, "b": True}, upper={"b": 2})
+    assert_allclose(estimate(masked)["b"], 2.5)
+    with pytest.raises(ValueError, match=r"sigma\['w'\] is None or left out"):
+        estimate(replace({"b": 1.0}))
+
+
+@pytest.mark.parametrize(
+    "distribution", [jax.random.cauchy, lambda *a: jax.random.uniform(*a, minval=-1)]
+)
+def test_directions_of_any_variance_give_the_slopes(distribution):
+    transform = replace(directions=4000, distribution=distribution)
+    assert_allclose(
+        estimate(transform, jnp.zeros(3), lambda x: x @ jnp.arange(3.0)), [0, 1, 2], atol=0.2
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"two_sided": True}, {"max_probes": 2}, {"directions": 2000}], ids=str
+)
+def test_no_probe_leaves_the_box(options):
+    def inside_only(x):
+        seen.append(x)
+        return x @ np.float32([1, 2, 3])
+
+    def value_fn(x):
+        return jax.pure_callback(inside_only, jax.ShapeDtypeStruct((), "float32"), x)
+
+    @jax.jit
+    def slopes_for(sigma):
+        transform = replace(sigma, lower=-0.3, upper=0.1, **options)
+        return estimate(transform, jnp.array([-0.3, 0.1, 7], "float32"), value_fn)
+
+    seen = []
+    for sigma in (0.05, 1e-5):
+        slopes = np.asarray(slopes_for(sigma))
+        if "max_probes" not in options:
+            assert_allclose(slopes, [1, 2, 3], atol=0.4 if "directions" in options else 0.01)
+    assert -0.3 <= np.min(seen).item() < np.max(seen).item() <= 0.1
+
+
+def test_lbfgs_without_a_line_search_descends_a_valley():
+    def valley(x):
+        return jnp.sum(10 ** jnp.linspace(0, 3, 6) * (jnp.cumsum(x) - 1) ** 2)
+
+    optimizer = optax.chain(replace(two_sided=True), optax.lbfgs(1.0, linesearch=None))
+    assert valley(train(optimizer, jnp.zeros(6), valley, 80)[0]) < 1e-10

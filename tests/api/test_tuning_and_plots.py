@@ -74,3 +74,13 @@ def test_plots_show_the_violation():
 def test_a_plot_needs_a_history():
     with pytest.raises(ValueError, match="history=True"):
         qg.plots.convergence(qg.minimize(bowl, [3.0, 2.0], method=PAPER, max_evals=1))
+
+
+def test_tuning_on_the_host_tries_what_the_compiled_loop_does():
+    options = {"target": 1e-3, "max_evals": 150, "runs": 2, "candidates": 6, "rounds": 2}
+    compiled = qg.tune(bowl, [3.0, 2.0], **options)
+    on_the_host = qg.tune(lambda x: float(bowl(x)), [3.0, 2.0], host=True, **options)
+    in_batches = qg.tune(lambda x: [*map(bowl, x)], [3.0, 2.0], vectorized=True, **options)
+    assert len(np.unique(compiled.table.fun)) > 6
+    for tuned in (on_the_host, in_batches):
+        assert_allclose(tuned.table, compiled.table, rtol=1e-6)

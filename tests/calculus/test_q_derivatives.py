@@ -21,6 +21,10 @@ def power(x, n):
     return x**n
 
 
+def shifted_cube(x):
+    return (x - 1) ** 3
+
+
 def coupled(x):
     return jnp.sum(jnp.exp(x / 2) * jnp.roll(x, 1)) + jnp.prod(jnp.cos(x))
 
@@ -68,6 +72,26 @@ def test_matches_a_plain_loop(two_sided):
     value, slopes = qg.value_and_q_grad(coupled, two_sided)(X, q)
     assert_allclose(value, coupled(X))
     assert_allclose(slopes, expected, rtol=1e-12)
+
+
+@settings(max_examples=25)
+@given(points | st.just(0.0), points | st.sampled_from([0.0, 1e-200, 1e-13]), st.booleans())
+def test_offsets_give_the_secant_of_a_cube_anywhere(x, h, two_sided):
+    expected = 3 * (x - 1) ** 2 + (0 if two_sided else 3 * (x - 1) * h) + h**2
+    for transform in (qg.q_grad, qg.q_derivative, qg.q_jacobian):
+        slope = transform(shifted_cube, two_sided, offsets=True)(x, h)
+        assert_allclose(slope, expected, rtol=1e-9, atol=1e-11)
+
+
+def test_offsets_for_each_leaf():
+    def total(tree):
+        return jnp.sum(tree["a"] ** 2) + tree["b"] ** 2
+
+    tree, both = {"a": np.array([0.0, 1.0]), "b": 2.0}, qg.value_and_q_grad(total, offsets=True)
+    value, slopes = both(tree, {"a": 3.0, "b": -0.5})
+    assert_allclose([value, *slopes["a"], slopes["b"]], [5, 3, 5, 3.5])
+    with pytest.raises(ValueError, match=r"^h\b"):
+        both(tree, np.ones(4))
 
 
 @pytest.mark.parametrize(("two_sided", "order"), [(False, 1), (True, 2)])

@@ -4,6 +4,7 @@ import pickle
 import shutil
 
 import numpy as np
+import optax
 import pytest
 from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
@@ -190,6 +191,16 @@ def test_auto_goes_on_with_the_points_that_its_release_went_on_with(name, tmp_pa
     assert_array_equal(runs.nfev, budget)
     assert_allclose(runs.fun, [*map(coupled, runs.x)], rtol=1e-12)
     assert (runs.fun <= saved["best_fun"]).all()
+
+
+def test_a_saved_descent_goes_on_as_if_it_had_never_stopped(tmp_path):
+    path, saved = sample("v7-qdescent", tmp_path)
+    method = qg.QDescent(optax.adam(0.05), optax.exponential_decay(0.5, 10, 0.7))
+    options = AUTO | {"method": method, "host": True, "history": True}
+    assert_whole(qg.minimize(fun, X0, checkpoint=path, max_evals=1, **options), saved)
+    resumed = qg.minimize(fun, X0, checkpoint=path, max_evals=201, **options).runs
+    assert (resumed.fun < saved["best_fun"]).all()
+    assert_allclose(resumed.x, qg.minimize(fun, X0, max_evals=201, **options).runs.x, atol=1e-6)
 
 
 def test_what_a_release_pickled_still_opens():

@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend import core
 
 from qgrad_jax._arrays.devices import on_cpu
+from qgrad_jax._jaxprs.staging import applied
 from qgrad_jax._probing.chunks import MANY_PROBES
 from qgrad_jax._probing.structure import sines
 from qgrad_jax._probing.structure.primitives import CALLS, is_understood
@@ -36,12 +37,6 @@ class Node:
 
     def apply(self, operands: Sequence[Any], **overrides: Any) -> list[Any]:
         return applied(self.equation, operands, **overrides)
-
-
-def applied(equation: Any, operands: Sequence[Any], **overrides: Any) -> list[Any]:
-    primitive = equation.primitive
-    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params | overrides))
-    return list(result) if primitive.multiple_results else [result]
 
 
 def is_sine(equation: Any) -> bool:

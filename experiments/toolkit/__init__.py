@@ -1,0 +1,1 @@
+"""The method as a toolkit: optimizers, distributions and secants, against autodiff."""

@@ -9,11 +9,13 @@ from functools import partial
 from typing import Any
 
 import click
+import cma
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from sklearn.datasets import load_digits
 
 import qgrad_jax as qg
@@ -23,7 +25,9 @@ from experiments.trials import seeds
 
 WIDTHS, TRAINING, BATCH, STEPS, SEEDS = (32, 32, 10), 1200, 256, 300, 10
 RATES, SIGMAS = (1e-4, 3e-4, 0.001, 0.003, 0.01, 0.03, 0.1), (0.003, 0.01, 0.03, 0.1, 0.3)
+MOMENTA, POPULATIONS = (0.0, 0.5, 0.8, 0.9, 0.97), (6, 8, 12, 16, 24, 32, 64)
 TUNING_SEEDS = (0, 1, 2)
+OURS = "q-gradient + Adam"
 
 
 def quantized(x: jax.Array, log_step: jax.Array, lowest: int) -> jax.Array:
@@ -101,12 +105,13 @@ def _calibrated(weights: Any, seen: tuple, by_channel: bool) -> dict:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _tuned(probing: tuple | None, count: int, rate: float, sigma: float, task: tuple) -> dict:
+def _tuned(probing: tuple | None, count: int, rate: float, own: float, task: tuple) -> dict:
+    """`own` is sigma; or with autodiff, which has none, Adam's momentum."""
     seed, steps, weights, seen = task
     batching, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), 1))
-    optimizer = optax.adam(optax.cosine_decay_schedule(rate, count))
+    optimizer = optax.adam(optax.cosine_decay_schedule(rate, count), 0.9 if probing else own)
     if probing is not None:
-        spread = optax.cosine_decay_schedule(sigma, count, alpha=0.1)
+        spread = optax.cosine_decay_schedule(own, count, alpha=0.1)
         slopes = qg.replace_with_q_gradient(spread, key, _loss, **dict(probing))
         optimizer = optax.chain(slopes, optimizer)
 
@@ -116,6 +121,23 @@ def _tuned(probing: tuple | None, count: int, rate: float, sigma: float, task: t
         return optax.tree.zeros_like(steps), {"weights": weights, "batch": batch}
 
     return _descend(optimizer, gradient, steps, seen, jax.random.split(batching, count))
+
+
+@jax.jit
+def _on_a_batch(points: jax.Array, key: jax.Array, task: tuple) -> jax.Array:
+    (_, steps, weights, seen), rows = task, jax.random.randint(key, (BATCH,), 0, TRAINING)
+    unravel, batch = ravel_pytree(steps)[1], (seen[0][rows], seen[1][rows])
+    return jax.vmap(lambda x: _loss(unravel(x), weights, batch))(points)
+
+
+def _evolved(budget: int, population: int, sigma: float, task: tuple) -> dict:
+    """By pycma, with a batch for each generation."""
+    (x, unravel), options = ravel_pytree(task[1]), {"popsize": population, "verbose": -9}
+    strategy = cma.CMAEvolutionStrategy(np.array(x), sigma, options | {"seed": 1 + task[0]})
+    for key in jax.random.split(jax.random.key(task[0]), budget // population):
+        points = strategy.ask()
+        strategy.tell(points, _on_a_batch(np.array(points), key, task).tolist())
+    return unravel(strategy.mean.astype(x.dtype))
 
 
 def compare(what: str, published: range) -> None:
@@ -129,9 +151,11 @@ def compare(what: str, published: range) -> None:
     size = sum(map(np.size, jax.tree.leaves(tasks[0][1])))
     probing, cost = ((("directions", 8),), 16) if size > 8 else ((("two_sided", True),), 11)
     ways = {  # A gradient counts as three evaluations.
-        "straight-through Adam": (None, STEPS * cost // 3),
-        "q-gradient + Adam": (probing, STEPS),
+        OURS: (partial(_tuned, probing, STEPS), RATES, SIGMAS),
+        "straight-through Adam": (partial(_tuned, None, STEPS * cost // 3), RATES, MOMENTA),
     }
+    if size <= 8:
+        ways["pycma"] = partial(_evolved, STEPS * cost), POPULATIONS, SIGMAS
 
     def losses(seed: int, steps: dict | None) -> list[float]:
         _, _, weights, seen = tasks[seed]
@@ -140,23 +164,22 @@ def compare(what: str, published: range) -> None:
     ends = {"no quantizer": [losses(seed, None) for seed in published]}
     ends["least rounding error"] = [losses(seed, tasks[seed][1]) for seed in published]
     details = {}
-    for name, way in ways.items():
-        rate, sigma = min(
-            itertools.product(RATES, SIGMAS if way[0] else [0.0]),
-            key=lambda own: sum(losses(s, _tuned(*way, *own, tasks[s]))[0] for s in TUNING_SEEDS),
+    for name, (way, *grid) in ways.items():
+        setting = min(
+            itertools.product(*grid),
+            key=lambda own: sum(losses(s, way(*own, tasks[s]))[1] for s in TUNING_SEEDS),
         )
         seconds, found = zip(
-            *(timed(partial(_tuned, *way, rate, sigma, tasks[seed])) for seed in published),
-            strict=True,
+            *(timed(partial(way, *setting, tasks[seed])) for seed in published), strict=True
         )
         ends[name] = list(map(losses, published, found))
-        details[name] = median_cell(seconds, ".2f"), f"{way[1]:,}", rate, sigma or ""
-    gaps = np.subtract(ends["q-gradient + Adam"], ends["straight-through Adam"])
+        details[name] = median_cell(seconds, ".2f"), setting
+    ends |= {f"ours less {name}": np.subtract(ends[OURS], ends[name]) for name in [*ways][1:]}
     rows = [
-        [name, *map(mean_cell, np.transpose(own)), *details.get(name, ())]
-        for name, own in (ends | {"the difference, seed by seed": gaps}).items()
+        [name, *map(mean_cell, np.transpose(own)), *details.get(name, ("", ""))]
+        for name, own in ends.items()
     ]
-    headers = ["", "seen", "unseen", "seconds", "steps", "learning rate", "sigma"]
+    headers = ["", "seen", "unseen", "seconds", "setting"]
     show(
         f"{what}, {size:,} parameters: cross-entropy, mean of {len(published)} seeds", headers, rows
     )

@@ -59,7 +59,7 @@ def test_imports_go_one_way(layer):
             if layer == "_host_loop":
                 assert not {"_probing", "_compiled_loop"} & set(parts), "it compiles nothing"
             if layer in DRIVERS and "_methods" in parts:
-                assert parts[2] in ("protocol", "region", "request"), (
+                assert parts[2] in ("protocol", "region", "request", "space"), (
                     "a loop does not know which method runs"
                 )
 

@@ -38,9 +38,9 @@ class Optimizer:
     """The search of `minimize(..., host=True)`, with the evaluations left to you.
 
     The arguments are those of `minimize`. With `checkpoint`, it resumes from that file if it
-    exists, and saves to it after every `ask` and `tell`. It can also be copied and pickled, but
-    only a checkpoint is sure to open in a later release. It never sees the objective, so it cannot
-    tell if that has changed since the checkpoint; it does check `constraints`.
+    exists, and saves to it after every `ask` and `tell`. It can also be copied, and except with
+    `QDescent` pickled, but only a checkpoint is sure to open in a later release. It never sees the
+    objective, so it cannot tell if that has changed since then; it does check `constraints`.
 
     Examples:
         >>> optimizer = qg.Optimizer([3.0, 3.0], target=1e-12)

@@ -154,5 +154,6 @@ def _init(
 def _step(program: Program, method: Method, run: Run, data: Data) -> tuple[Run, StepInfo]:
     method = jax.tree.map(partial(as_run_has, dtype=program.dtype), method)
     draws = rng.draws(run.key, run.outcome.nit, run.setup.traits.draw_count, program.dtype)
-    moved, _, lowest = iterate(program, run._replace(method=method), draws, data)
+    run = run._replace(method=method, state=method._adopted(run.state))
+    moved, _, lowest = iterate(program, run, draws, data)
     return moved.bare, StepInfo(lowest, moved.outcome.nfev - run.outcome.nfev)

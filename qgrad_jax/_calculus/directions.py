@@ -101,7 +101,7 @@ def run_of(x: Array, spread: Array, lower: Any, upper: Any) -> Array:
         return spread
     xp, usual = backend_of(x), _USUAL_REACH * spread
     inside = xp.minimum(upper - x, usual) + xp.minimum(x - lower, usual)
-    return clip(inside / (2 * _USUAL_REACH), spread / 2, spread)
+    return xp.where(lower < upper, clip(inside / (2 * _USUAL_REACH), spread / 2, spread), np.inf)
 
 
 def level_of(values: Array) -> Array:

@@ -16,6 +16,7 @@ from qgrad_jax._arrays.checks import count, is_array, require
 from qgrad_jax._arrays.types import Array, Distribution
 from qgrad_jax._arrays.vectors import clip
 from qgrad_jax._calculus.secants import at_least, probe_positions, resolution, shortest_secant
+from qgrad_jax._probing.tracing import NOT_TRACEABLE
 
 SHORTEST_OFFSET = 0.1
 """In sigmas, where sigma holds against a higher floor."""
@@ -32,8 +33,10 @@ def is_schedule(sigma: Any) -> bool:
 
 
 def check_sampling(sigma: Any, distribution: Any, directions: Any) -> None:
-    wanted = "finite and at least 0: a number, a pytree like the variables, or a schedule"
-    for leaf in () if is_schedule(sigma) else jax.tree.leaves(sigma) or [sigma]:
+    wanted = "finite and at least 0: a number, a pytree like the variables, or a schedule of those"
+    with np.errstate(all="ignore"):
+        first = sigma_at(sigma, np.int32(0))
+    for leaf in jax.tree.leaves(first) or [first]:
         if not callable(leaf):
             require("sigma", leaf, lambda v: (v >= 0) & (v < np.inf), wanted)
     if distribution is not None and not callable(distribution):
@@ -50,7 +53,13 @@ def check_sampling(sigma: Any, distribution: Any, directions: Any) -> None:
 
 def sigma_at(sigma: Any, iteration: Any) -> Any:
     """A schedule of an int32 would compute in float32, even under x64."""
-    return sigma(iteration.astype(int)) if is_schedule(sigma) else sigma
+    try:
+        return sigma(iteration.astype(int)) if is_schedule(sigma) else sigma
+    except NOT_TRACEABLE as error:
+        raise TypeError(
+            "JAX cannot trace the schedule of sigma. Write it with jax.numpy (jnp.where in place "
+            "of `if`), even if the objective runs on the host."
+        ) from error
 
 
 def sampler(distribution: Distribution | None, n: int, dtype: Any) -> Callable[..., Any] | None:
@@ -77,13 +86,15 @@ def floor_for(x: Array, typical_size: Any, lift: Any, short: Array) -> Array:
     return lifted * xp.maximum(abs(x), typical_size)
 
 
-def papers_floor(x: Array, sigma: Array, eps: Array, value_eps: Any, two_sided: bool) -> Array:
+def papers_floor(
+    x: Array, sigma: Array, eps: Array, value_eps: Any, two_sided: bool, typical_size: Any = 1
+) -> Array:
     """As short as the floats allow, since the steps shrink too; but sigma 0 means the gradient."""
     xp = backend_of(x)
     if xp is np and sigma != 0:
         return resolution(x, eps)
     short = xp.where(sigma == 0, xp.maximum(xp.sqrt(eps), shortest_secant(value_eps, two_sided)), 0)
-    return xp.maximum(resolution(x, eps), short * xp.maximum(abs(x), 1))
+    return xp.maximum(resolution(x, eps), short * xp.maximum(abs(x), typical_size))
 
 
 def common_floor(floor: Array) -> Array:
@@ -99,10 +110,12 @@ def first_lift(value: Array, two_sided: bool) -> Array:
     return shortest_secant(xp.sqrt(clip(xp.nan_to_num(abs(value)), 1, 1e3)), two_sided)
 
 
-def next_lift(lift: Array, value: Array, values: Array, value_eps: float) -> Array:
+def next_lift(
+    lift: Array, value: Array, values: Array, value_eps: float, most: float = _MAX_LIFT
+) -> Array:
     rise, rounding = abs(values - value).mean(), value_eps * abs(value)
     factor = choose(rise < _DROWNED * rounding, 4, choose(rise > _AMPLE * rounding, 0.5, 1))
-    return clip(lift * factor, 1, _MAX_LIFT)
+    return clip(lift * factor, 1, most)
 
 
 def positions_along_axes(

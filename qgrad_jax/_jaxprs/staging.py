@@ -7,7 +7,7 @@ that differ only in their numbers share a compilation, and numbers that are trac
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +81,12 @@ class _Code:
 
     def __deepcopy__(self, _: Any) -> Self:
         return self
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A search with QDescent cannot be pickled, since Optax optimizers cannot. Keep it in a "
+            "checkpoint: Optimizer.save(path)."
+        )
 
     @cached_property
     def compiled(self) -> Callable[..., list[Any]]:

@@ -36,12 +36,15 @@ _PATIENCE = 1000
 """In evaluations for each variable."""
 _SIGMAS_IN_A_SIZE = 10
 """A variable is taken to matter over at most this many of its first sigmas."""
-_ITERATIONS_COMPARED = np.unique(np.geomspace(1, 1e7, 100).astype(np.int32)) - 1
+_MOST_LEEWAY = 1e16
+_IN_A_ROW = 256
+_ITERATIONS_COMPARED = np.append(range(_IN_A_ROW), np.geomspace(_IN_A_ROW, 1e7, 64)).astype("int32")
 
 
 class Floor(NamedTuple):
     """The length of a finite difference. It gives way to a sigma that could move the variable at
-    the start, since that tells its scale better than its size does.
+    the start, since that tells its scale better than its size does; but only while the objective
+    resolves it.
     """
 
     short: Array
@@ -49,6 +52,8 @@ class Floor(NamedTuple):
     by_first_sigma: Array
     """Infinite where that tells nothing."""
     lift: Array
+    leeway: Array
+    """The factors by which rounding has raised the floor, and `by_first_sigma`."""
 
     @classmethod
     def of(cls, x: Array, sigma: Array, lift: Array, region: Region, two_sided: bool) -> Self:
@@ -57,13 +62,19 @@ class Floor(NamedTuple):
         size = xp.minimum(region.near, 1)
         tells = sampling.SHORTEST_OFFSET * sigma > resolution(xp.maximum(abs(x), size), region.eps)
         by_first_sigma = xp.where(tells, short * _SIGMAS_IN_A_SIZE * sigma, np.inf)
-        return cls(short, xp.where(region.guessed, 1, size), by_first_sigma, lift)
+        return cls(short, region.typical_size, by_first_sigma, lift, lift)
 
     def at(self, x: Array, sigma: Array, eps: Array, common: bool) -> Array:
         xp, floor = backend_of(x), sampling.floor_for(x, self.typical_size, self.lift, self.short)
         floor = sampling.common_floor(floor) if common else floor
-        by_sigma = xp.maximum(sampling.SHORTEST_OFFSET * sigma, self.lift * self.by_first_sigma)
+        by_sigma = xp.maximum(sampling.SHORTEST_OFFSET * sigma, self.leeway * self.by_first_sigma)
         return xp.maximum(xp.minimum(floor, by_sigma), resolution(x, eps))
+
+    def after(self, value: Array, values: Array, value_eps: float) -> Self:
+        return self._replace(
+            lift=sampling.next_lift(self.lift, value, values, value_eps),
+            leeway=sampling.next_lift(self.leeway, value, values, value_eps, _MOST_LEEWAY),
+        )
 
 
 class DescentState(NamedTuple):
@@ -107,20 +118,21 @@ class OptaxDescent(Method):
             within_box(slopes, x, region), state.memory, x, state.value, following
         )
         updates, memory, sigma = jax.tree.map(partial(as_run_has, dtype=x.dtype), outputs)
-        lift = sampling.next_lift(state.floor.lift, state.value, values, region.value_eps)
+        sound = xp.isfinite(updates).all()  # A NaN would stay in the optimizer's state for good.
+        step = xp.where(sound, state.trust * updates, 0)
 
         # Where the objective has failed there is no slope to follow, so jump at random.
         found = xp.isfinite(state.value)
         jump = state.jump * xp.maximum(sigma, region.near / 10) * draws.normal[: len(x)]
-        moved = yield Request(points=(x + select(found, state.trust * updates, jump))[None])
+        moved = yield Request(points=(x + select(found, step, jump))[None])
         finite, point, value = moved.values[0] < np.inf, moved.request.points[0], moved.values[0]
         return DescentState(
             *select(finite, (point, value), (x, state.value)),
-            memory=select(found, memory, state.memory),
+            memory=select(found & sound, memory, state.memory),
             iteration=following,
             key=state.key,
             sigma=sigma,
-            floor=state.floor._replace(lift=lift),
+            floor=state.floor.after(state.value, values, region.value_eps),
             jump=next_jump(state.jump),
             trust=choose(finite, 1, state.trust / 2),
         )
@@ -168,6 +180,10 @@ class OptaxDescent(Method):
             trust=one,
         )
 
+    def _adopted(self, state: DescentState) -> DescentState:
+        sigma = self.update(state.x, state.memory, state.x, state.value, state.iteration)[2]
+        return state._replace(sigma=sigma.astype(state.x.dtype))
+
     def _traits(self, facts: Facts) -> Traits:
         refuse_all_but_bounds(self._name(), facts)
         n, count = facts.n, self.directions
@@ -201,7 +217,7 @@ class OptaxDescent(Method):
 @jax.jit
 def _behaviour(method: OptaxDescent) -> dict[str, jax.Array]:
     """Closures cannot be compared, and their traces vary with the version of JAX. So a checkpoint
-    keeps what they give for made-up slopes, at iterations that lie ever further apart.
+    keeps what they give for made-up slopes: none at all, some in a row, then ever further apart.
     """
     (n,) = method.shapes[0].shape
     x = 1.5 + jnp.cos(jnp.arange(n, dtype=np.float32))
@@ -209,13 +225,18 @@ def _behaviour(method: OptaxDescent) -> dict[str, jax.Array]:
     def turn(memory: list[Array], inputs: tuple[Array, Array]) -> tuple[list[Array], Any]:
         iteration, size = inputs
         counts = [leaf.ndim == 0 and jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in memory]
-        later = [iteration if count else leaf for count, leaf in zip(counts, memory, strict=True)]
+        later = [
+            jnp.where(iteration < _IN_A_ROW, leaf, iteration).astype(leaf.dtype) if count else leaf
+            for count, leaf in zip(counts, memory, strict=True)
+        ]
         updates, later, sigma = method.update(size * x, later, x, size, iteration)
         outputs = {"optimizer": updates, "sigma": sigma}
         return later, {name: (output * x).sum() for name, output in outputs.items()}
 
     sizes = 10 ** (3 * np.sin(np.arange(len(_ITERATIONS_COMPARED), dtype=np.float32)))
-    found = jax.lax.scan(turn, method.begin(x)[0], (_ITERATIONS_COMPARED, sizes))[1]
+    found = jax.lax.scan(turn, first := method.begin(x)[0], (_ITERATIONS_COMPARED, sizes))[1]
+    idle = turn(first, (_ITERATIONS_COMPARED[0], jnp.zeros((), np.float32)))[1]
+    found = jax.tree.map(jnp.append, found, idle)
     key = jnp.zeros(2, np.uint32)
     drawn = jnp.zeros(0) if method.offsets is None else method.offsets(key, np.int32(0))
     return found | {"distribution": drawn.ravel()[:16]}

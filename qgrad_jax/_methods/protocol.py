@@ -149,6 +149,10 @@ class Method(MethodSpec):
         """Methods of one kind can take steps from each other's states."""
         return jax.tree.structure(self)
 
+    def _adopted(self, state: Any) -> Any:
+        """The state of another method of its kind, without what that one worked out in advance."""
+        return state
+
     def _method(self, space: Space) -> "Method":
         def number(path: Any, leaf: Any) -> Any:
             if np.ndim(leaf) != 0:

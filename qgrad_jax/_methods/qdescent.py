@@ -26,8 +26,8 @@ class QDescent(MethodSpec):
 
     Iteration k draws offsets `h = sigma(k) * distribution(...)`, hands the secant slopes over them
     to the optimizer as a gradient, and applies its update, clipped to the box. It costs `n + 1`
-    evaluations, or `2n + 1` two-sided. Any number in the optimizer, `sigma` or the distribution may
-    be traced, and new values need no compilation.
+    evaluations, or `2n + 1` two-sided. The numbers in the optimizer, `sigma` and the distribution
+    may be traced, and new values seldom need a compilation.
 
     Attributes:
         optimizer: An `optax.GradientTransformation`. It gets `params` shaped like `x0`, and `value`
@@ -41,8 +41,9 @@ class QDescent(MethodSpec):
 
     Examples:
         >>> method = qg.QDescent(optax.adam(0.1), optax.exponential_decay(1.0, 20, 0.5))
-        >>> qg.minimize(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3), method=method).x.round(2)
-        Array([1., 1., 1.], ...)
+        >>> result = qg.minimize(lambda x: jnp.sum((x - 1) ** 2), jnp.zeros(3), method=method)
+        >>> result.x.round(2).tolist()
+        [1.0, 1.0, 1.0]
     """
 
     optimizer: optax.GradientTransformation

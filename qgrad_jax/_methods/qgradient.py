@@ -105,7 +105,8 @@ class QGradient(Method):
         return lengths & (self.beta > 0) & (self.beta <= 1)
 
     def _probes(self, x: Array, sigma: Array, draws: Draws, region: Region) -> Probes:
-        floor = papers_floor(x, sigma, region.eps, region.value_eps, self.two_sided)
+        precision = region.eps, region.value_eps
+        floor = papers_floor(x, sigma, *precision, self.two_sided, region.typical_size)
         offsets, box = sigma * draws.normal, (region.lower, region.upper)
         return Probes(x, positions_along_axes(x, offsets, floor, *box, self.two_sided))
 

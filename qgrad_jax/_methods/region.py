@@ -46,6 +46,12 @@ class Region:
         return self.lower is not None
 
     @property
+    def typical_size(self) -> Array:
+        """Of a variable that is near 0, for the length of a finite difference."""
+        xp = backend_of(self.near)
+        return xp.where(self.guessed, 1, xp.minimum(self.near, 1))
+
+    @property
     def loose(self) -> Array:
         """Where the box can only mean "anywhere", and is no guide even for a global phase."""
         return self.near < self.width / BEYOND_DOUBT

@@ -29,7 +29,7 @@ NOT_TRACEABLE = (
 )
 _REMEDY = (
     "Write it with jax.numpy (jnp.where in place of `if`). To minimize any other Python function, "
-    "pass host=True to qg.minimize, or --host to the command."
+    "pass host=True to qg.minimize or qg.tune, or --host to the command."
 )
 _UNSTEADY = (
     "The objective uses other numbers each time it is traced, as from NumPy's random generator or "

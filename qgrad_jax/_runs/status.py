@@ -17,7 +17,7 @@ class Status(enum.IntEnum):
     MAX_EVALS = 2
     """`max_evals` is used up; or the next iteration of `QGradient` or `QDescent` will not fit."""
     CONVERGED = 3
-    """Restarts no longer improve by `tol`, or the bounds fix every variable."""
+    """The best value no longer improves by `tol`, or the bounds fix every variable."""
     MAX_TIME = 4
     """`max_time` ran out."""
     CALLBACK = 5
@@ -49,7 +49,7 @@ MESSAGES = {
     Status.RUNNING: "The search is still running.",
     Status.TARGET: "The target was reached.",
     Status.MAX_EVALS: "The budget of evaluations (max_evals) is used up.",
-    Status.CONVERGED: "Restarts no longer improve by tol, or the bounds fix every variable.",
+    Status.CONVERGED: "The value no longer improves by tol, or the bounds fix every variable.",
     Status.MAX_TIME: "The time limit (max_time) ran out.",
     Status.CALLBACK: "The callback stopped the search.",
     Status.INTERRUPTED: "The search was interrupted; this is the best point so far.",

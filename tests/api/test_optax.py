@@ -426,6 +426,11 @@ def test_no_probe_leaves_the_box(options):
     assert -0.3 <= np.min(seen).item() < np.max(seen).item() <= 0.1
 
 
+def test_a_fixed_variable_has_no_slope_along_directions():
+    transform = replace(directions=4, lower=np.array([1, -9]), upper=np.array([1, 9]))
+    assert estimate(transform, jnp.ones(2))[0] == 0
+
+
 def test_lbfgs_without_a_line_search_descends_a_valley():
     def valley(x):
         return jnp.sum(10 ** jnp.linspace(0, 3, 6) * (jnp.cumsum(x) - 1) ** 2)

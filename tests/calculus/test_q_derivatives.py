@@ -218,5 +218,5 @@ def test_a_slope_that_fits_though_its_rise_does_not():
 @pytest.mark.parametrize("q", [None, {"a": 1.1, "b": None}, {"a": 1.1, "b": [2.0, None]}])
 def test_a_missing_q_is_refused(q):
     slopes = qg.q_grad(lambda x: x["a"] ** 2 + x["b"].sum())
-    with pytest.raises(ValueError, match="holds None"):
+    with pytest.raises(ValueError, match="is None or left out"):
         slopes({"a": 1.0, "b": jnp.ones(2)}, q)

@@ -1,5 +1,6 @@
 import copy
 import gc
+import pickle
 import weakref
 
 import equinox as eqx
@@ -150,6 +151,39 @@ def test_a_small_sigma_is_not_overridden(origin, unit):
     assert_allclose(step / unit, -np.cos(1), rtol=0.06)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_no_sigma_is_too_small_to_give_slopes(dtype):
+    def search(sigma):
+        method = qg.QDescent(optax.adam(10.0), sigma)
+        start = np.ones(3, dtype)
+        return qg.minimize(lambda x: bowl(x / 2000), start, method=method, max_evals=2001).x
+
+    assert_allclose(jax.vmap(search)(np.logspace(-17, -2, 31, dtype=dtype)), 1000, rtol=0.05)
+
+
+def test_sigma_0_suits_a_tiny_box():
+    options = {"lower": 0, "upper": 1e-6, "max_evals": 601, "host": True}
+    result = qg.minimize(
+        lambda x: bowl(1e6 * x), [8e-7, 9e-7], method=qg.QGradient(0, 2e-7, 0.9), **options
+    )
+    assert result.fun < 1e-12
+
+
+def test_a_step_takes_the_sigma_that_it_is_given():
+    def method(sigma):
+        return qg.QDescent(optax.sgd(1.0), sigma, distribution=patterned)
+
+    state = qg.init(method(9.0), bowl, np.full(4, 0.5), 0)
+    assert_allclose(qg.step(method(2.0), bowl, state)[0].x, 0.5 - 2 * PATTERN)
+
+
+def test_an_update_that_is_not_finite_is_left_out():
+    unit = optax.stateless(lambda g, _: g / jnp.linalg.norm(g))
+    method = qg.QDescent(optax.chain(unit, optax.sgd(0.05, momentum=0.9)), 0.3)
+    result = qg.minimize(lambda x: abs(x.round() - 3).sum(), np.zeros(2), method=method, runs=4)
+    assert_array_equal(result.runs.fun, 0)
+
+
 def test_slopes_stay_sound_after_sigma_has_cooled_to_nothing():
     def fun(x):  # Its value hides that it is computed from large numbers.
         return (((x + 3) - np.float32([3, 3.5, 1])) ** 2).sum()
@@ -252,11 +286,32 @@ def test_a_checkpoint_goes_on_exactly_and_knows_its_method(host, tmp_path):
     assert (tmp_path / "run").read_bytes() == before
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        lambda change: optax.MultiSteps(optax.sgd(0.1 + change), 50),
+        lambda change: optax.adamw(0.01, weight_decay=1e-4 * change),
+        lambda change: optax.chain(
+            optax.sgd(0.1), optax.contrib.reduce_on_plateau(patience=15 + 35 * change)
+        ),
+    ],
+    ids=["seldom", "slight", "late"],
+)
+def test_a_checkpoint_notices_a_change_that_hardly_shows(optimizer, tmp_path):
+    options = {"x0": [1.0], "checkpoint": tmp_path / "run"}
+    qg.Optimizer(method=qg.QDescent(optimizer(0), 0.1), **options).ask()
+    qg.Optimizer(method=qg.QDescent(optimizer(0), 0.1), **options)
+    with pytest.raises(ValueError, match="its optimizer"):
+        qg.Optimizer(method=qg.QDescent(optimizer(1), 0.1), **options)
+
+
 def test_ask_and_tell_can_be_copied_and_stops_by_tol():
     first = qg.Optimizer([3.0], method=qg.QDescent(optax.sgd(0.2), COOLING), tol=1e-6)
     first.tell([bowl(x) for x in first.ask()])
     second = copy.deepcopy(first)
     assert_array_equal(first.ask(), second.ask())
+    with pytest.raises(TypeError, match="checkpoint"):
+        pickle.dumps(first)
     while not second.done:
         second.tell([bowl(x) for x in second.ask()])
     assert second.result.status == qg.Status.CONVERGED
@@ -282,6 +337,8 @@ def test_an_equinox_module_with_a_sigma_for_each_leaf():
         ((optax.lbfgs(), 0.1), {}, "linesearch=None"),
         ((optax.sgd(1), -0.1), {}, "sigma must be"),
         ((optax.sgd(1), None), {}, "sigma must be"),
+        ((optax.sgd(1), lambda k: 1 / k), {}, "sigma must be"),
+        ((optax.sgd(1), lambda k: 1 if k < 10 else 0.1), {}, "jnp.where"),
         ((optax.sgd(1), {"w": 0.1}), {}, r"sigma\['b'\] is None or left out"),
         ((optax.sgd(1), lambda k: jnp.ones(2)), {}, "structure of x"),
         ((optax.sgd(1), 0.1, False, "cauchy"), {}, "distribution must be a function"),

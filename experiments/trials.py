@@ -60,7 +60,7 @@ def _run(trial: Callable[..., Any], case: Case, path: Path) -> None:
 
 def _path(folder: Path, case: Case) -> Path:
     solver = case[0].strip("`")
-    if solver.startswith(("Auto", "QGradient", "normal, ", "Cauchy, ")):
+    if solver.startswith(("Auto", "QGradient", "QDescent", "normal, ", "Cauchy, ")):
         solver += _library()
     return folder / re.sub(r"\W+", "_", solver) / f"{_digest(repr(case))}.json"
 

@@ -24,6 +24,7 @@ _OURS = {
         "batch=, if that many evaluations can run at once; otherwise leave it out",
     ),
     "integrality integer_variables": ("integer", "integer=, True or a mask like x0"),
+    "takes_key noise noise_handler stochastic": ("noisy", "noisy=True"),
     "ftarget": ("target", "target="),
     "ftol atol tolfun": ("tol", "tol="),
     "timeout": ("max_time", "max_time= for the search, or eval_timeout= for one evaluation"),

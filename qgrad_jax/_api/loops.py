@@ -143,7 +143,7 @@ def _searched(
         outcome = run_whole(ensemble, limits)
         result = result_of(search, limits.max_evals, outcome, Status.RUNNING)
         return ensemble.with_aux(result, outcome)
-    on_nan = partial(_raise_at_nan, objective.called, objective.args, search.problem.layout)
+    on_nan = partial(_raise_at_nan, objective.called, objective.inputs, search.problem.layout)
     engine = CompiledEngine(ensemble, limits, saved, on_nan if debug_nans else None)
     return oversight.run(engine, search, limits, file, saved)
 

@@ -26,7 +26,7 @@ from qgrad_jax._methods.portfolio.methods import Auto
 from qgrad_jax._methods.protocol import MethodSpec
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
-from qgrad_jax._problem.search import Search
+from qgrad_jax._problem.search import Noise, Search
 from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._runs.result import Result
 
@@ -43,6 +43,8 @@ def minimize(
     *,
     args: Args = (),
     has_aux: bool = False,
+    noisy: bool = False,
+    takes_key: bool = False,
     init: StartSampler | None = None,
     starts: Variables | None = None,
     lower: PerVariable | None = None,
@@ -81,6 +83,11 @@ def minimize(
             Equinox module, the float arrays are the variables.
         args: Further arguments of `fun`. New values of the same shapes need no compilation.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point.
+        noisy: The same point can give different values. The search then minimizes their mean, and
+            `result.fun` is a mean of fresh evaluations, with the standard error `fun_error`.
+        takes_key: `fun` is called as `fun(x, *args, key=key)`, and draws its noise from that key.
+            Implies `noisy`. On the host the key is a NumPy array of two uint32, which `jax.random`
+            and `numpy.random.default_rng` both take; with `vectorized`, a row for each point.
         init: A function from a key to a start, which gives each run its own. It overrides the
             values of `x0`.
         starts: Known starts, like `x0` with one more leading axis, for one run each; or a list of
@@ -108,7 +115,8 @@ def minimize(
             `QGradient` and `QDescent`. A single compiled run spreads them over `devices`.
         max_evals: The budget of each run. By default 10,000 n, up to a million, but at least 200 n.
             `QGradient` and `QDescent` stop when their next iteration would not fit.
-        target: Stop a run once its value at a feasible point is at most this.
+        target: Stop a run once its value at a feasible point is at most this. Fresh evaluations
+            must bear that out under noise, and one more must on the host.
         tol: Stop a run once it has improved by no more than this for a whole round of restarts, or
             (except with `QGradient`) for 1,000 n evaluations.
         max_time: Stop after about this many seconds, compilation included.
@@ -167,9 +175,10 @@ def minimize(
             batch=batch,
             host=host,
             constraint_tol=constraint_tol,
+            noise=Noise.of(noisy, takes_key),
         )
         given = Constraints.of(constraints, problem.layout.size)
-        objective = UserObjective.of(fun, args, bool(has_aux), given)
+        objective = UserObjective.of(fun, args, bool(has_aux), given, search)
         if given:
             search.require_constraints()
         oversight = loops.Oversight(max_time, callback, progress, checkpoint, guards, began)

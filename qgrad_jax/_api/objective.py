@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
+from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.constrained import Constrained
 from qgrad_jax._arrays.guards import Guards
 from qgrad_jax._arrays.layout import Layout
@@ -18,6 +19,8 @@ from qgrad_jax._host_loop.evaluations import HostObjective
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._probing.tracing import NOT_TRACEABLE, trace
 from qgrad_jax._problem.constraints import Constraints, joined
+from qgrad_jax._problem.search import Search
+from qgrad_jax._runs import noise
 
 
 def check_calling(fun: Any, executor: Any) -> None:
@@ -46,17 +49,23 @@ class Residuals:
         return self.fun(*inputs)
 
 
+def _called(fun: Callable[..., Any], takes_key: bool, x: Variables, *args: Any) -> Any:
+    return fun(x, *args[:-1], key=rng.typed_key(args[-1])) if takes_key else fun(x, *args)
+
+
 @dataclass(frozen=True)
 class _Reading:
     """Calls a function under a trace. Equal readings share their traces."""
 
     has_aux: bool
     fitting: bool
+    takes_key: bool
+    """The raw key then comes as the last of `args`."""
     in_full: bool = False
     """Whether the aux is to be the `Parts`, and the residuals as they came."""
 
     def __call__(self, fun: Callable[..., Any], x: Variables, *args: Any) -> Any:
-        returned, more = fun(x, *args), None
+        returned, more = _called(fun, self.takes_key, x, *args), None
         if isinstance(fun, _Constraining):
             returned, more = returned
         value, aux = value_and_aux(returned, self.has_aux)
@@ -77,8 +86,8 @@ class _Constraining:
     fun: Objective
     constraints: Constraints
 
-    def __call__(self, x: Variables, *args: Any) -> tuple[Any, Parts]:
-        returned = self.fun(x, *args)
+    def __call__(self, x: Variables, *args: Any, **key: Any) -> tuple[Any, Parts]:
+        returned = self.fun(x, *args, **key)
         try:
             return returned, self.constraints.at(x, jnp)
         except NOT_TRACEABLE as error:
@@ -95,30 +104,43 @@ class UserObjective:
     has_aux: bool
     fitting: bool
     constraints: Constraints
+    key: Any
+    """If it takes one: the raw key for evaluations outside the search. It is the first start's."""
 
     @classmethod
     def of(
-        cls, fun: Objective, args: tuple[Any, ...], has_aux: bool, constraints: Constraints
+        cls,
+        fun: Objective,
+        args: tuple[Any, ...],
+        has_aux: bool,
+        constraints: Constraints,
+        search: Search,
     ) -> Self:
+        key = noise.first_keys(search.problem.key, 0) if search.facts.keyed else None
         if isinstance(fun, Residuals):
-            return cls(fun.fun, args, has_aux, True, constraints)
-        return cls(fun, args, has_aux, False, constraints)
+            return cls(fun.fun, args, has_aux, True, constraints, key)
+        return cls(fun, args, has_aux, False, constraints, key)
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        """Of a trace, and of `called`."""
+        return self.args if self.key is None else (*self.args, self.key)
 
     def traced(self, layout: Layout, in_full: bool = False) -> tuple[Program, Data]:
-        reading = _Reading(self.has_aux, self.fitting, in_full)
+        reading = _Reading(self.has_aux, self.fitting, self.key is not None, in_full)
         has_aux = self.has_aux or in_full
         return trace(
-            self._whole, layout, self.args, call=reading, has_aux=has_aux, steady=not in_full
+            self._whole, layout, self.inputs, call=reading, has_aux=has_aux, steady=not in_full
         )
 
     def called(self, x: Variables, *args: Any) -> Any:
         """With its constraints, one JAX operation at a time."""
-        return self._whole(x, *args)
+        return _called(self._whole, self.key is not None, x, *args)
 
     def on_host(self, vectorized: bool, executor: Any, guards: Guards) -> HostObjective:
         fun = self.fun if executor else guards.around(self.fun)
         return HostObjective(
-            fun, self.args, vectorized, self.has_aux, self.fitting, self.constraints
+            fun, self.args, vectorized, self.has_aux, self.fitting, self.constraints, self.key
         )
 
     @property

@@ -26,7 +26,7 @@ from qgrad_jax._methods.portfolio.methods import Auto
 from qgrad_jax._methods.protocol import MethodSpec
 from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
-from qgrad_jax._problem.search import Search
+from qgrad_jax._problem.search import Noise, Search
 from qgrad_jax._runs.result import Result, result_of
 from qgrad_jax._runs.snapshot import Asked, Snapshot, warn_of_a_restart
 from qgrad_jax._runs.status import Status
@@ -57,6 +57,7 @@ class Optimizer:
         self,
         x0: Variables | None = None,
         *,
+        noisy: bool = False,
         init: StartSampler | None = None,
         starts: Variables | None = None,
         lower: PerVariable | None = None,
@@ -98,6 +99,7 @@ class Optimizer:
             batch=batch,
             host=True,
             constraint_tol=constraint_tol,
+            noise=Noise.of(noisy),
         )
         self._constraints = Constraints.of(constraints, problem.layout.size)
         if self._constraints:

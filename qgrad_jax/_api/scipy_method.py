@@ -70,7 +70,8 @@ def scipy_method(
     generator. `maxiter` limits `nit`. Without that, `tol` or a `target`, it spends its whole
     budget. A `bracket` gives the start and the scale. Derivatives are not used. Constraints may
     have any of SciPy's forms; in a dict, `"ineq"` means `fun(x) >= 0`. The result then has the
-    violation as `maxcv`. Its `status` is 0 on success, and otherwise a code of `Status`.
+    violation as `maxcv`; with `noisy`, it has `fun_error`. Its `status` is 0 on success, and
+    otherwise a code of `Status`.
 
     Examples:
         >>> from scipy.optimize import minimize, rosen
@@ -200,5 +201,6 @@ def _optimize_result(result: Result) -> "OptimizeResult":
         status=status,
         message=result.message,
         **(violation if result._constrained else {}),
+        **({} if result.fun_error is None else {"fun_error": float(result.fun_error)}),
         **({} if result.runs.aux is None else {"aux": result.aux}),
     )

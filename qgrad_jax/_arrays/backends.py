@@ -55,6 +55,17 @@ def when(condition: Any, update: Callable[[T], T], state: T) -> T:
     )[1]
 
 
+@jax.custom_batching.custom_vmap
+def any_of(mask: jax.Array) -> jax.Array:
+    """Across every `vmap` too, where a loop or a branch whose condition varied would be costly."""
+    return mask.any()
+
+
+@any_of.def_vmap
+def _(size: int, batched: list[bool], mask: jax.Array) -> tuple[jax.Array, bool]:
+    return any_of(mask), False
+
+
 def acting_on_one(
     index: Any, action: Callable[[int, Any], tuple[Any, T]], states: tuple[Any, ...], like: T
 ) -> tuple[tuple[Any, ...], T]:

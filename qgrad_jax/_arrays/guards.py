@@ -43,9 +43,9 @@ class Guards(NamedTuple):
         if not any(self):
             return function
 
-        def guarded(*args: Any) -> Any:
+        def guarded(*args: Any, **keywords: Any) -> Any:
             with self._set(lambda _, value: value):
-                return function(*args)
+                return function(*args, **keywords)
 
         return guarded
 

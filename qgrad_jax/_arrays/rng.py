@@ -24,7 +24,9 @@ _LEVELS = 2**16
 to probe."""
 _WORDS_IN_A_VECTOR = 8
 
-FOR_THE_START, FOR_A_TEAM, FOR_THE_METHOD = (np.uint32(2**32 - back) for back in (1, 2, 3))
+FOR_THE_START, FOR_A_TEAM, FOR_THE_METHOD, FOR_THE_OBJECTIVE = map(
+    np.uint32, 2**32 - np.arange(1, 5)
+)
 """Indices for what is drawn before iteration 0. No search takes this many iterations."""
 
 

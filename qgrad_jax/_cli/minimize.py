@@ -73,6 +73,8 @@ def _vector(name: str, description: str) -> Any:
     help="Call the function from Python, or compile it. By default it is compiled if its file "
     "imports JAX.",
 )
+@click.option("--noisy", is_flag=True, help="The same point can give different values.")
+@click.option("--takes-key", is_flag=True, help="It is called as f(x, key=key), and is noisy.")
 @click.option(
     "--checkpoint", type=click.Path(path_type=Path), help="Save here, and resume from here."
 )
@@ -159,6 +161,8 @@ def _show(result: Result, json_path: Path | None) -> None:
             f"{result.message}\nfun  {float(result.fun)!r}\nnfev {result.nfev}\n"
             f"x    {np.asarray(result.x)}"
         )
+        if result.fun_error is not None:
+            click.echo(f"fun_error {float(result.fun_error):.2g}")
         if result._constrained:
             verdict = "feasible" if result.feasible else "infeasible"
             click.echo(f"violation {float(result.violation):.3g} ({verdict})")
@@ -208,14 +212,16 @@ def _with_method(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _record(result: Result) -> dict[str, Any]:
+    errors = () if result.fun_error is None else ("fun_error",)
+
     def fields(outcome: Any) -> dict[str, Any]:
         names = ("x", "fun", "nfev", "nit", "success", "status", "violation", "feasible")
-        return {name: np.asarray(getattr(outcome, name)).tolist() for name in names}
+        return {name: np.asarray(getattr(outcome, name)).tolist() for name in (*names, *errors)}
 
     def finite(value: float) -> float | None:  # JSON has no infinity.
         return value if math.isfinite(value) else None
 
     best, runs = fields(result), fields(result.runs)
-    for name in ("fun", "violation"):
+    for name in ("fun", "violation", *errors):
         best[name], runs[name] = finite(best[name]), list(map(finite, runs[name]))
     return {"version": 1, **best, "message": result.message, "runs": runs}

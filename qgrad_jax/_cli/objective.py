@@ -57,8 +57,8 @@ def marked(fun: Callable[..., Any]) -> Callable[..., Any]:
     return fun if getattr(fun, "__module__", None) == functions.__name__ else partial(_call, fun)
 
 
-def _call(fun: Callable[..., Any], x: Any) -> Any:
-    return fun(x)
+def _call(fun: Callable[..., Any], x: Any, **key: Any) -> Any:
+    return fun(x, **key)
 
 
 def own_traceback(error: BaseException) -> TracebackType | None:

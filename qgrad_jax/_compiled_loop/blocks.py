@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qgrad_jax._arrays import rng
+from qgrad_jax._arrays.backends import any_of
 from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._compiled_loop.iteration import iterate
@@ -82,17 +83,6 @@ class Blocks(NamedTuple):
             else:
                 carry = jax.lax.while_loop(lambda carry: any_of(carry[1]), step, carry)
         return runs.with_history(lanes.moved_back(carry[2]), carry[3])
-
-
-@jax.custom_batching.custom_vmap
-def any_of(mask: jax.Array) -> jax.Array:
-    """Across the user's own `vmap` too. A loop whose condition varied would copy all its state."""
-    return mask.any()
-
-
-@any_of.def_vmap
-def _(size: int, batched: list[bool], mask: jax.Array) -> tuple[jax.Array, bool]:
-    return any_of(mask), False
 
 
 def is_due(run: Run, until: Any) -> jax.Array:

@@ -159,8 +159,8 @@ class CompiledEngine:
         if resumed := saved is not None and saved.outcome.nfev[indices].all():
             evaluations = best_evaluations(self._outcome)[indices]
         else:
-            box = put(problem.box)
-            evaluations = fetch(functions.evaluate(put(points, by_run=True), box, self._data))
+            inputs = put((points, functions.first_keys(problem.key, indices)), by_run=True)
+            evaluations = fetch(functions.evaluate(inputs, put(problem.box), self._data))
         by_place = method, points, evaluations, indices, used
         shared = problem.box, problem.key, self._budget
         in_turn = ensemble.search.traits.branches and on_cpu()
@@ -195,6 +195,7 @@ def _unstarted(ensemble: Ensemble, saved: Snapshot | None) -> Outcome:
 
     fresh = Outcome(problem.starts, np.inf, np.inf, 0, 0, Status.RUNNING, 0, 0, 0, None)
     fresh = fresh._replace(feasibility=jax.tree.map(lambda _: 0, blank.feasibility))
+    fresh = fresh._replace(estimate=jax.tree.map(lambda _: np.inf, blank.estimate))
     known = fresh if saved is None else saved.outcome
     if saved is not None:  # A run that has not begun takes the start of this call.
         known = known._replace(

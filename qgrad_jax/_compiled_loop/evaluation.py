@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._compiled_loop.packing import Slots, packed, packed_under_vmap
 from qgrad_jax._methods.request import Probes, Request
-from qgrad_jax._probing.program import Data, Program
+from qgrad_jax._probing.program import Data, Program, with_key
 from qgrad_jax._runs.placement import AXIS
 
 _WORK_WORTH_PACKING = 2**11
@@ -63,11 +63,28 @@ def evaluate(
     return packed_under_vmap(alone, one, program.columns, program.dtype, at_once)(slots)
 
 
-def evaluate_across_devices(program: Program, points: jax.Array, data: Data) -> jax.Array:
+def evaluate_with_keys(
+    program: Program, points: jax.Array, keys: jax.Array, due: Any, data: Data
+) -> jax.Array:
+    """As `evaluate`, with a key for each point."""
+    if due is None or not program.calls_back:
+        return program.evaluations(points, data, keys)
+
+    def one(slot: jax.Array, _: list[Any]) -> jax.Array:
+        return program.evaluation(points[slot], with_key(data, keys[slot]))
+
+    slots = Slots(due, jnp.arange(len(points), dtype=jnp.int32), [], [])
+    return packed(one, slots, program.columns, program.dtype, widest=1)
+
+
+def evaluate_across_devices(
+    program: Program, points: jax.Array, keys: Any, data: Data
+) -> jax.Array:
     """Every device has all the points, evaluates its share, and gets all the results."""
     share = -(-len(points) // jax.lax.axis_size(AXIS))
     own = jax.lax.axis_index(AXIS) * share + jnp.arange(share, dtype=jnp.int32)
-    evaluations = program.evaluations(points[jnp.minimum(own, len(points) - 1)], data)
+    own = jnp.minimum(own, len(points) - 1)
+    evaluations = program.evaluations(points[own], data, None if keys is None else keys[own])
     return jax.lax.all_gather(evaluations, AXIS, tiled=True)[: len(points)]
 
 

@@ -28,6 +28,8 @@ def with_fit(problem: Problem, program: Program, data: Data, result: Result) -> 
         evaluating_in_turns, _fit, max(program.footprint, min(len(x) * program.footprint, 2**25))
     )
     arrays, found = shared.run("fit", fit, x, problem.starts[0], problem.box, data)
+    if result.fun_error is not None and found[0] is not None:  # It would be that of one draw.
+        found = np.nan * found[0], np.False_
     return with_covariance(result, program.aux.around(arrays)[1], *found)
 
 

@@ -19,6 +19,7 @@ from qgrad_jax._methods.protocol import Method
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.scales import Box
+from qgrad_jax._runs import noise
 from qgrad_jax._runs import run as runs
 from qgrad_jax._runs.placement import Placement
 from qgrad_jax._runs.run import Run, Setup
@@ -54,9 +55,12 @@ class Functions(NamedTuple):
         indices = group * self.group_size + device * share + np.minimum(place, share - 1)
         return xp.minimum(indices, count - 1), (place < share) & (indices < count)
 
-    def evaluate(self, points: Array, box: Box, data: Data) -> jax.Array:
-        """At a point for each place."""
-        return self._sharded(_evaluate)(points, (box, data))
+    def first_keys(self, key: Array, indices: Array) -> Array | None:
+        return noise.first_keys(key, indices) if self.setup.facts.keyed else None
+
+    def evaluate(self, by_place: tuple[Array, Array | None], box: Box, data: Data) -> jax.Array:
+        """At a point for each place, with its key if the objective takes one."""
+        return self._sharded(_evaluate)(by_place, (box, data))
 
     def start(self, by_place: tuple[Method, Array, Array, Array, Array], shared: Any) -> Run:
         """From each place's method, start, evaluation, run and use; the box, key and budget."""
@@ -119,8 +123,8 @@ def inside(points: Array, box: Box) -> Array:
     return jnp.clip(points, box.lower[None], box.upper[None]).astype(points.dtype)
 
 
-def _evaluate(program: Program, points: jax.Array, shared: tuple[Box, Data]) -> jax.Array:
-    return program.evaluations(inside(points, shared[0]), shared[1])
+def _evaluate(program: Program, by_place: Any, shared: tuple[Box, Data]) -> jax.Array:
+    return program.evaluations(inside(by_place[0], shared[0]), shared[1], by_place[1])
 
 
 @lru_cache(maxsize=32)

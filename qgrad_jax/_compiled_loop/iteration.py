@@ -7,15 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays.backends import select, when
+from qgrad_jax._arrays.backends import any_of, select, when
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.table import flushed
 from qgrad_jax._arrays.vectors import stored
-from qgrad_jax._compiled_loop.evaluation import evaluate, evaluate_across_devices, is_structured
+from qgrad_jax._compiled_loop.evaluation import (
+    evaluate,
+    evaluate_across_devices,
+    evaluate_with_keys,
+    is_structured,
+)
 from qgrad_jax._methods.protocol import MethodState, Step
 from qgrad_jax._methods.request import Answer, Request
-from qgrad_jax._probing.program import Data, Program
-from qgrad_jax._runs import known_points
+from qgrad_jax._probing.program import Data, Program, with_key
+from qgrad_jax._runs import known_points, noise
 from qgrad_jax._runs import run as runs
 from qgrad_jax._runs.outcome import ranked, with_best
 from qgrad_jax._runs.run import Run
@@ -38,7 +43,30 @@ def iterate(
     program: Program, run: Run, draws: Draws, data: Data, budget: Any = None, active: Any = True
 ) -> Iteration:
     """`budget` is `max_evals`. A run that is not `active` stays as it is."""
-    step = run.method._step(run.state, run.region, draws)
+    if run.assessment is None:
+        return _iterate(program, run, draws, data, budget, active)
+
+    def turn(assessing: bool, own: jax.Array, before: Iteration) -> Iteration:
+        later = _iterate(program, before.run, draws, data, budget, own, assessing)
+        return later._replace(complete=later.complete | before.complete)
+
+    so_far = Iteration(run, np.False_, run.outcome.best_fun)
+    for assessing in (False, True):
+        own = active & (noise.is_assessing(run) == assessing)
+        so_far = when(any_of(own), partial(turn, assessing, own), so_far)
+    return so_far
+
+
+def _iterate(
+    program: Program,
+    run: Run,
+    draws: Draws,
+    data: Data,
+    budget: Any,
+    active: Any,
+    assessing: bool = False,
+) -> Iteration:
+    step = noise.step_of(run, draws, assessing)
     request, later, complete = next(step), run, active
     if run.setup.traits.fixed_cost is None:
         later, answer, whole = _exchange(program, run, request, data, budget, active)
@@ -49,7 +77,7 @@ def iterate(
         while isinstance(request, Request):
             later, answer, whole = _exchange(program, later, request, data, None, active)
             request, complete = _resumed(step, answer), complete & whole
-        later = select(complete, later._replace(state=request), run)
+        later = select(complete, runs.with_state(later, *request), run)
     outcome = later.outcome._replace(nit=later.outcome.nit + complete)
     return Iteration(later._replace(outcome=outcome), complete, answer.values.min())
 
@@ -98,11 +126,7 @@ def _exchange(
         counted = jax.lax.cond(run.paid > 0, lambda: due & ~_first_few(due, run.paid), lambda: due)
         run, cost = run._replace(paid=jnp.where(complete | logs, 0, cost)), cost - run.paid
 
-    if run.setup.by_point:
-        evaluations = evaluate_across_devices(program, request.points, data)
-    else:
-        needed = None if due is None else due & active
-        evaluations = evaluate(program, request, needed, data, run.setup.traits.leading)
+    evaluations = _evaluated(program, run, request, None if due is None else due & active, data)
     if request.probes is not None and not program.repairs_all:
         complete &= ~jnp.isnan(evaluations).any()
     if run.nan_at is not None:
@@ -129,6 +153,17 @@ def _exchange(
         outcome = select(complete, widened.outcome, outcome)
     run = run._replace(outcome=outcome, known=known)
     return run, runs.answer_to(run, request, evaluations), complete
+
+
+def _evaluated(program: Program, run: Run, request: Request, due: Any, data: Data) -> jax.Array:
+    keys = noise.keys_for(run.key, request.samples) if run.setup.facts.keyed else None
+    if keys is not None and keys.ndim == 1:  # The objective then draws once for all the slots.
+        keys, data = None, with_key(data, keys)
+    if run.setup.by_point:
+        return evaluate_across_devices(program, request.points, keys, data)
+    if keys is not None:
+        return evaluate_with_keys(program, request.points, keys, due, data)
+    return evaluate(program, request, due, data, run.setup.traits.leading)
 
 
 def _first_few(mask: jax.Array, count: jax.Array) -> jax.Array:

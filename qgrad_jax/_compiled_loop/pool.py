@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qgrad_jax._arrays.backends import any_of
 from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._compiled_loop.blocks import (
     Blocks,
-    any_of,
     block_length,
     block_of_draws,
     fixed_length,

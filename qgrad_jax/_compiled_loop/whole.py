@@ -43,7 +43,8 @@ def _whole(
         indices, used = functions.places(group, count)
         own_method, points = jax.tree.map(lambda leaf: leaf[indices], (method, starts))
         points = points.astype(functions.program.dtype)
-        by_place = own_method, points, functions.evaluate(points, box, data), indices, used
+        evaluations = functions.evaluate((points, functions.first_keys(key, indices)), box, data)
+        by_place = own_method, points, evaluations, indices, used
         pool = functions.start(by_place, (box, key, limits.max_evals))
         return functions.advance(pool, limits, forever, data).outcome
 

@@ -87,7 +87,7 @@ class HostEngine:
             return result
         # A point may be granted feasibility some time after its aux was dropped.
         exchange, batch = self._current
-        if outcome.feasibility is not None and batch is None:
+        if outcome.feasibility is not None and batch is None and outcome.estimate is None:
             granted = outcome.feasibility.granted.any(axis=1)
             if (lost := granted & (exchange.values_with_aux != outcome.feasible_fun)).any():
                 self.evaluations_at(outcome.best_x[lost], math.inf)
@@ -139,7 +139,9 @@ class HostEngine:
         if batch is None:
             to_beat = exchange.values_to_beat() if self._objective.has_aux else np.inf
             only = exchange.limits.max_evals + exchange.search.kept_back == 1
-            batch = self._batch_of(exchange.ask(), to_beat=to_beat, keeps=only)
+            batch = self._batch_of(
+                exchange.ask(), to_beat=to_beat, keeps=only, keys=exchange.keys()
+            )
             self._current, self._batches = (exchange, batch), self._batches + 1
         pause = min(deadline, time.monotonic() + _LONGEST_SILENCE_SECONDS)
         if self._workers is None:

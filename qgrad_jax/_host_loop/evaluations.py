@@ -5,7 +5,7 @@ import itertools
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -28,6 +28,8 @@ class HostObjective:
     """Whether it returns residuals."""
     constraints: Constraints
     """They are evaluated here, as the results come in."""
+    key: np.ndarray | None = None
+    """If it takes one: that for points which bring none."""
 
     @cached_property
     def returns_one_value(self) -> bool:
@@ -45,6 +47,7 @@ class Evaluations:
         in_parallel: bool,
         to_beat: Any = np.inf,
         keeps: bool = False,
+        keys: np.ndarray | None = None,
     ) -> None:
         """The aux of a point is dropped if its value is above its entry of `to_beat`."""
         self.objective, self.table, self._points = objective, table, points
@@ -54,6 +57,9 @@ class Evaluations:
         """With `keeps`: what came back for each point, and its parts in full."""
         self.aux: dict[int, Any] = {}
         self._to_beat = np.full(count, to_beat)
+        if keys is None and objective.key is not None:
+            keys = np.tile(objective.key, (count, 1))
+        self._keys = keys
         self._takes_floats = objective.returns_one_value and table.holds_values_alone
         if objective.vectorized:
             pieces = min(count, os.cpu_count() or 1) if in_parallel else 1
@@ -73,6 +79,10 @@ class Evaluations:
     @property
     def rows(self) -> np.ndarray:
         return self.table.rows
+
+    def function(self, call: int) -> Callable[..., Any]:
+        fun = self.objective.fun
+        return fun if self._keys is None else partial(fun, key=self._keys[self._spans[call]])
 
     def take(self, call: int, returned: Any) -> None:
         span, objective = self._spans[call], self.objective

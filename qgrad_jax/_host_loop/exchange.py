@@ -6,10 +6,12 @@ import jax
 import numpy as np
 
 from qgrad_jax._arrays import rng
+from qgrad_jax._host_loop import confirmation
 from qgrad_jax._host_loop.iteration import HostRun, quietly
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.memory import require_memory
 from qgrad_jax._problem.search import Search
+from qgrad_jax._runs import noise
 from qgrad_jax._runs import run as runs
 from qgrad_jax._runs.history import history_size
 from qgrad_jax._runs.outcome import Outcome, ranked
@@ -30,7 +32,7 @@ from qgrad_jax._runs.witnesses import Witnesses
 _MAX_ROUND_ELEMENTS = 2**22
 _COPIES_OF_A_RUN = 4
 _UNKNOWN = np.inf, None
-_START, _ZERO = np.zeros(1, np.int64), np.int64(0)
+_START, _REPEAT, _ZERO = np.zeros(1, np.int64), np.full(1, -1), np.int64(0)
 VALUE_EPS = float(np.finfo(np.float64).eps)
 
 
@@ -65,6 +67,8 @@ class Exchange:
             self._resume(index, saved) if saved and saved.outcome.nfev[index] else None
             for index in range(problem.runs)
         ]
+        self._confirmed = confirmation.as_saved(saved, problem.runs)
+        """For each run, the best value if a second evaluation has given it too."""
         self._round, self._rounds = self._next_round(), 0
         self._witnesses = saved and saved.witnesses
         self._best: dict[int, tuple[float, Any]] = {}
@@ -90,13 +94,24 @@ class Exchange:
     def ask(self) -> np.ndarray:
         return np.concatenate([self._points(index, places) for index, places in self._round])
 
+    def keys(self) -> np.ndarray | None:
+        """For each point of `ask`, if the objective takes them."""
+
+        def of_run(index: int, places: np.ndarray) -> np.ndarray:
+            run, key = self._runs[index], self.search.problem.key
+            return noise.first_keys(key, np.array([index])) if run is None else run.keys(places)
+
+        if not self.search.facts.keyed:
+            return None
+        return np.concatenate([of_run(*share) for share in self._round])
+
     def asked(self) -> Asked:
         owners = [np.full(len(places), index) for index, places in self._round]
         return Asked(np.concatenate(owners), self.ask())
 
     def values_to_beat(self) -> np.ndarray:
         """For each point of `ask`, a value above which its aux will not be needed."""
-        values = self.values_with_aux
+        values = self.values_with_aux + (np.inf if self.search.noise else 0)
         return np.concatenate([np.full(len(places), values[i]) for i, places in self._round])
 
     def after(
@@ -113,7 +128,7 @@ class Exchange:
         if search is not None and search.form != self.search.form:
             return self._after_in_another_form(search, evaluations, known, aux or {})
         later, first = self.with_best({}), 0
-        later._runs = list(self._runs)
+        later._runs, repeats = list(self._runs), {}
         for index, places in self._round:
             rows, first = np.arange(first, first + len(places)), first + len(places)
             if known is not None:
@@ -123,19 +138,31 @@ class Exchange:
             if (run := self._runs[index]) is None:
                 start = self._start(index, self.search.problem.starts[index], evaluations[rows[0]])
                 run = HostRun.of(start, self.limits)
+            elif places[0] == _REPEAT[0]:
+                run, repeats[index] = run.charged(), evaluations[rows[0]]
             else:
                 run = run.after(Told(places, evaluations[rows]))
             later._runs[index] = run
             if aux:
                 own = [aux.get(row) for row in rows.tolist()]
                 later._keep_aux(index, self._points(index, places), evaluations[rows], own)
+        if repeats:
+            later._confirmed = self._confirmed.copy()
+            for index, again in repeats.items():
+                outcome = later._outcome_of(index)
+                if not confirmation.agrees(outcome, again, self.limits.target, self.search.form):
+                    return later._under_noise(repeats)
+                later._confirmed[index] = outcome.best_fun
         later._round, later._rounds = later._next_round(), self._rounds + 1
         if self._rounds % (1 << self._rounds.bit_length() >> 3 or 1) == 0:  # Ever more seldom.
-            told = slice(None) if known is None else known
+            told = np.ones(len(evaluations), bool) if known is None else known
+            if (keys := self.keys()) is not None:  # A resumed search evaluates with this one.
+                told = told & (keys == noise.first_keys(self.search.problem.key, 0)).all(axis=1)
             new, best = Witnesses(self.ask()[told], evaluations[told]), later._runs[0]
             x = self.search.problem.starts[0] if best is None else best.run.outcome.best_x
             with quietly():
-                later._witnesses = new.chosen(self._witnesses, x, self.search.problem.region())
+                if told.any():
+                    later._witnesses = new.chosen(self._witnesses, x, self.search.problem.region())
         return later
 
     def offered(
@@ -161,15 +188,7 @@ class Exchange:
         return other
 
     def outcome(self) -> Outcome:
-        blank = self._blank.outcome._replace(
-            nfev=_ZERO, failures=_ZERO, status=code(Status.RUNNING)
-        )
-        return stacked(
-            [
-                blank._replace(best_x=start) if run is None else run.outcome()
-                for run, start in zip(self._runs, self.search.problem.starts, strict=True)
-            ]
-        )
+        return stacked([*map(self._outcome_of, range(len(self._runs)))])
 
     def snapshot(self) -> Snapshot:
         nothing = Told.nothing(self.search.form.columns)
@@ -180,12 +199,31 @@ class Exchange:
             state["positions"] = np.array([some if own is None else own for own in positions])
         return Snapshot(self.outcome(), state, 0, told, None, self.search.form, self._witnesses)
 
+    def _outcome_of(self, index: int) -> Outcome:
+        if (run := self._runs[index]) is None:
+            start, status = self.search.problem.starts[index], code(Status.RUNNING)
+            return self._blank.outcome._replace(
+                best_x=start, nfev=_ZERO, failures=_ZERO, status=status
+            )
+        return confirmation.shown(run.outcome(), self._confirmed[index], self.limits.max_evals)
+
+    def _under_noise(self, repeats: dict[int, np.ndarray]) -> Self:
+        """The second values stand in for the lucky first ones, until there are means."""
+        saved = self.snapshot()
+        for index, again in repeats.items():
+            saved.outcome.best_fun[index] = ranked(again[None])[0, 0]
+        later = type(self)(self.search.found_noisy(), saved.under_noise())
+        later.restarted = False
+        return later.with_best(self._best)
+
     def _keep_aux(self, index: int, points: np.ndarray, rows: np.ndarray, aux: list[Any]) -> None:
         """If one of these evaluations is the run's best."""
         if (run := self._runs[index]) is not None:
             outcome = run.outcome()
             at_best = (points == outcome.best_x).all(axis=1)
-            for row in np.flatnonzero(at_best & (ranked(rows)[:, 0] == outcome.best_fun))[:1]:
+            values = ranked(rows)[:, 0]
+            at_best &= values < np.inf if self.search.noise else values == outcome.best_fun
+            for row in np.flatnonzero(at_best)[:1]:
                 self._best[index] = outcome.feasible_fun, aux[row]
 
     def _after_in_another_form(
@@ -209,14 +247,22 @@ class Exchange:
         else:  # Otherwise the first run would fill every batch until it had finished.
             turns.sort(key=lambda turn: 0 if turn[1] is None else turn[1].run.outcome.nfev)
         for index, run in turns:
-            if room and len(places := _START if run is None else run.open_places(room)):
+            if room and len(places := self._places(index, run, room)):
                 shares.append((index, places))
                 room -= len(places)
         return shares
 
+    def _places(self, index: int, run: HostRun | None, room: int) -> np.ndarray:
+        if run is None:
+            return _START
+        if run.run.outcome.status != Status.TARGET.value:
+            return run.open_places(room)
+        return _REPEAT[: int(self._outcome_of(index).status == Status.RUNNING)]
+
     def _points(self, index: int, places: np.ndarray) -> np.ndarray:
-        run = self._runs[index]
-        return self.search.problem.starts[index][None] if run is None else run.points(places)
+        if (run := self._runs[index]) is None:
+            return self.search.problem.starts[index][None]
+        return run.outcome().best_x[None] if places[0] == _REPEAT[0] else run.points(places)
 
     def _start(self, index: int, x: np.ndarray, evaluation: np.ndarray, budget: Any = None) -> Run:
         problem, method = self.search.problem, jax.tree.map(lambda a: a[index], self._methods)

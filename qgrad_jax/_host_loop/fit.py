@@ -30,6 +30,7 @@ def keeping_back(search: Search) -> Search:
     probes = 2 * int(estimated_variables(search.problem.box, n).sum())
     rounds = min(max(budget // (_BUDGET_PER_ROUND * (probes + 1)), 1), MOST_ROUNDS)
     affordable = n <= covariance.MAX_PARAMETERS and budget >= _LEAST_BUDGET * (probes + 1)
+    affordable &= not search.noise
     return replace(search, kept_back=1 + rounds * probes if affordable else int(budget > 1))
 
 
@@ -73,7 +74,12 @@ def with_fit(engine: HostEngine, max_time: float | None, began: float, result: R
         if (center := returns_at(x[None])[0] or engine.only_return) is not None:
             given, parts = center
             residuals = given.value if isinstance(given, Constrained) else given
-        if center is not None and matrix is not None and np.isfinite(result.fun):
+        if (
+            center is not None
+            and matrix is not None
+            and np.isfinite(result.fun)
+            and not search.noise
+        ):
             box, near = problem.box, problem.region().near
             estimated = estimated_variables(box, n)
             fit = covariance.Fit(x, box.lower, box.upper, near, estimated, search.form.eps, parts)

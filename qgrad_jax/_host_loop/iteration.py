@@ -14,7 +14,7 @@ from qgrad_jax._arrays.vectors import repeated
 from qgrad_jax._methods.protocol import Step
 from qgrad_jax._methods.request import Answer, Request
 from qgrad_jax._problem.limits import Limits
-from qgrad_jax._runs import known_points
+from qgrad_jax._runs import known_points, noise
 from qgrad_jax._runs import run as runs
 from qgrad_jax._runs.known_points import Recall
 from qgrad_jax._runs.outcome import Outcome, ranked, with_best
@@ -121,6 +121,18 @@ class HostRun(NamedTuple):
         """Probes are written out only when they are wanted."""
         return self.pending.request.at(self.pending.due[places - self._first])
 
+    def keys(self, places: np.ndarray) -> np.ndarray:
+        request = self.pending.request
+        samples = np.broadcast_to(request.samples, request.size)
+        return noise.keys_for(self.run.key, samples[self.pending.due[places - self._first]])
+
+    def charged(self) -> Self:
+        """For one evaluation outside its iteration."""
+        own, pending = (
+            run._replace(outcome=run.outcome.counting(1, 1)) for run in (self.run, self.pending.run)
+        )
+        return self._replace(run=own, pending=self.pending._replace(run=pending))
+
     def after(self, new: Told) -> Self:
         """The run once it has been told these evaluations too."""
         with quietly():
@@ -135,7 +147,7 @@ class HostRun(NamedTuple):
         outcome = pending.run.outcome.counting(len(places), (evaluations[:, 0] < np.inf).sum())
         if len(places) and runs.competes(self.run, pending.request):
             outcome = with_best(outcome, evaluations, lambda index: self.points(places[index]))
-        if outcome.feasible_fun <= self.limits.target and outcome.feasible:
+        if outcome.reaches(self.limits.target):
             return outcome._replace(status=code(Status.TARGET))
         if self.waiting or outcome.status != Status.RUNNING.value:
             return outcome
@@ -154,7 +166,7 @@ class HostRun(NamedTuple):
     @classmethod
     def _begin(cls, run: Run, limits: Limits, known: _Block | None, positions: Any = None) -> Self:
         known = _Block.covering(run, known)
-        step = run.method._step(run.state, run.region, known.of(run))
+        step = noise.step_of(run, known.of(run), noise.is_assessing(run))
         request, nothing = next(step), Told.nothing(1 + len(run.outcome.best_vector))
         if positions is not None and request.probes is not None:
             request = request._replace(probes=request.probes._replace(positions=positions))
@@ -173,7 +185,7 @@ class HostRun(NamedTuple):
                     break  # New limits have ended it here, but what it was told is kept.
                 outcome = run.outcome._replace(nit=run.outcome.nit + 1)
                 run = with_status(
-                    runs.with_state(run._replace(outcome=outcome), end.value), self.limits
+                    runs.with_state(run._replace(outcome=outcome), *end.value), self.limits
                 )
                 self = self._begin(runs.noted(run, np.True_), self.limits, self.block)
             else:
@@ -183,7 +195,7 @@ class HostRun(NamedTuple):
 
     def _replayed(self) -> Step[Any]:
         run = self.run
-        step = run.method._step(run.state, run.region, self.block.of(run))
+        step = noise.step_of(run, self.block.of(run), noise.is_assessing(run))
         next(step)
         for answer in self.pending.earlier:
             step.send(answer)
@@ -195,7 +207,7 @@ def _pending(run: Run, earlier: tuple[Answer, ...], step: Step[Any], request: Re
     if len(wanted) == 1 < request.size and request.probes is None:
         # A line search wants one point of many, and should not pay for the others.
         alone = runs.admitted(run, Request(request.points[wanted]))
-        request = Request(repeated(alone.points[0], request.size), None, request.wanted)
+        request = Request(repeated(alone.points[0], request.size), None, *request[2:])
     else:
         alone, request = None, runs.admitted(run, request)
     recalled, due = None, wanted

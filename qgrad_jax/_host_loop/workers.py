@@ -22,10 +22,9 @@ _SHORTEST_STALL_SECONDS = 20.0
 
 def evaluate_here(batch: Evaluations, until: float) -> None:
     """At least one call. Not in a generator, which would not let a `StopIteration` out."""
-    fun, args = batch.objective.fun, batch.objective.args
     for call, x in enumerate(batch.inputs):
         try:
-            returned = fun(x, *args)
+            returned = batch.function(call)(x, *batch.objective.args)
         except Exception as error:
             batch.explain(error)
             raise
@@ -102,15 +101,11 @@ class Workers:
 
     def _submit(self, batch: Evaluations) -> None:
         self._overdue = [future for future in self._overdue if not _is_done(future)]
-        fun, args, room = (
-            batch.objective.fun,
-            batch.objective.args,
-            self._capacity - len(self._overdue),
-        )
-        if isinstance(self._executor, ThreadPoolExecutor):
-            fun = partial(_call_and_copy, fun)
+        room = self._capacity - len(self._overdue)
         while (call := self._submitted) < len(batch.inputs) and len(self._pending) < room:
-            work: Any = (fun, batch.inputs[call], *args)
+            work: Any = (batch.function(call), batch.inputs[call], *batch.objective.args)
+            if isinstance(self._executor, ThreadPoolExecutor):
+                work = _call_and_copy, *work
             if self._timeout is not None:  # In built-ins, so that a worker need not import JAX.
                 timed: Any = time.monotonic, partial(*work), time.monotonic
                 work = list, map(operator.call, timed)

@@ -26,14 +26,13 @@ from qgrad_jax._methods.protocol import (
     Traits,
     as_pytree,
     as_run_has,
+    patience_for,
     static,
 )
 from qgrad_jax._methods.qgradient import next_jump, refuse_all_but_bounds, slopes_of, within_box
 from qgrad_jax._methods.region import Region
 from qgrad_jax._methods.request import Probes, Request
 
-_PATIENCE = 1000
-"""In evaluations for each variable."""
 _SIGMAS_IN_A_SIZE = 10
 """A variable is taken to matter over at most this many of its first sigmas."""
 _MOST_LEEWAY = 1e16
@@ -193,7 +192,7 @@ class OptaxDescent(Method):
             width=probes,
             along_axes=count is None,
             fixed_cost=probes + 1,
-            patience=min(_PATIENCE * n, np.iinfo(np.int32).max),
+            patience=patience_for(facts._replace(batch=1)),
         )
 
     def _is_valid(self) -> Any:

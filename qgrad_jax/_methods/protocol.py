@@ -19,6 +19,10 @@ from qgrad_jax._methods.space import Space
 M = TypeVar("M", bound="Method")
 S = TypeVar("S")
 
+_PATIENCE, _PATIENCE_IN_ROUNDS = 1000, 100
+"""With `tol`; the first is in evaluations a variable. Enough for the quick global phases, and about
+where SciPy's global methods stop."""
+
 Step: TypeAlias = Generator[Request, Answer, S]
 """An iteration: `answer = yield request` asks and is told, and `return` gives the next state."""
 
@@ -47,6 +51,8 @@ class Traits(NamedTuple):
     answer's request says how far that was."""
     patience: int | None = None
     """With `tol`, a run ends after this many evaluations without a gain."""
+    samples: int = 1
+    """How many an iteration's requests name, from 0 on: see `Request.samples`."""
 
 
 class Facts(NamedTuple):
@@ -63,6 +69,9 @@ class Facts(NamedTuple):
     """Whether structure makes a probe cheaper than writing out a point."""
     batch: int = 1
     host: bool = False
+    noisy: bool = False
+    keyed: bool = False
+    """Whether the objective takes a key."""
 
 
 class Start(NamedTuple):
@@ -89,11 +98,13 @@ class Claim(NamedTuple):
 
 
 class MethodState(Protocol):
-    """That of a method which takes constraints also has a `claim`."""
+    """That of a method which takes constraints also has a `claim`; or under noise,
+    `constraint_sizes` and `restored`.
+    """
 
     @property
     def x(self) -> Array:
-        """Where the search is now."""
+        """Where the search is now. Under noise, the point that it recommends."""
 
     @property
     def restarts(self) -> Array:
@@ -163,6 +174,10 @@ class Method(MethodSpec):
             return namespace(leaf).asarray(leaf, float)
 
         return jax.tree.map_with_path(number, self)
+
+
+def patience_for(facts: Facts) -> int:
+    return min(max(_PATIENCE * facts.n, _PATIENCE_IN_ROUNDS * facts.batch), 2**31 - 1)
 
 
 def as_run_has(leaf: Array, dtype: Any) -> Array:

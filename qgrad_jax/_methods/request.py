@@ -38,6 +38,8 @@ class Request(NamedTuple):
     probes: Probes | None = None
     wanted: Any = None
     """A mask over the slots, since compiled code needs one shape throughout. None for all."""
+    samples: Any = None
+    """Under noise, a uint32 for each slot, or one for all. Equal samples get the same key."""
 
     @property
     def point_count(self) -> int:

@@ -32,7 +32,7 @@ from qgrad_jax._probing.structure.planning import Plan, Structure, choose, dense
 from qgrad_jax._probing.structure.primitives import is_understood
 
 Data = tuple[list[Any], list[Any]]
-"""The arrays that the objective closes over, and those in its `args`."""
+"""The arrays that the objective closes over, and those in its `args`; last, any raw key."""
 
 _MAX_BYTES_KEPT = 2**22
 """Of arrays inside a program that outlives its function."""
@@ -203,7 +203,9 @@ class Program:
         parts = self._outputs(x, data)[: self._first_aux]
         return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
 
-    def evaluations(self, points: jax.Array, data: Data) -> jax.Array:
+    def evaluations(self, points: jax.Array, data: Data, keys: Any = None) -> jax.Array:
+        if keys is not None:
+            return self.map(lambda x: self.evaluation(x[0], with_key(data, x[1])), (points, keys))
         if len(points) == 1:
             return self.evaluation(points[0], data)[None]
         return self.map(lambda x: self.evaluation(x, data), points)
@@ -295,6 +297,10 @@ class Program:
 
     def _probe_densely(self, x: jax.Array, positions: jax.Array, data: Data) -> jax.Array:
         return self.probe_some(x, jnp.arange(len(x), dtype=jnp.int32), positions, data)
+
+
+def with_key(data: Data, key: Any) -> Data:
+    return data[0], [*data[1][:-1], key]
 
 
 def moved(x: jax.Array, axis: jax.Array, position: jax.Array) -> jax.Array:

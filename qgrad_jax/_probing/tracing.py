@@ -33,8 +33,8 @@ _REMEDY = (
 )
 _UNSTEADY = (
     "The objective uses other numbers each time it is traced, as from NumPy's random generator or "
-    "a clock, and compiling it would freeze one draw. Pass host=True to qg.minimize (--host to the "
-    "command), or draw with jax.random from a key in args."
+    "a clock, and compiling it would freeze one draw. Pass host=True and noisy=True to qg.minimize "
+    "(--host --noisy to the command), or draw with jax.random and pass takes_key=True."
 )
 
 

@@ -1,6 +1,7 @@
 """One checked description of a search, which every entry point builds and both loops run."""
 
 import contextlib
+import enum
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -11,7 +12,7 @@ import numpy as np
 from qgrad_jax._arrays.checks import count, is_traced, namespace, refuse_varying
 from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._arrays.types import Scalar
-from qgrad_jax._methods.protocol import Facts, Method, MethodSpec, Traits, as_run_has
+from qgrad_jax._methods.protocol import Facts, Method, MethodSpec, Traits, as_run_has, patience_for
 from qgrad_jax._methods.space import Space
 from qgrad_jax._problem.constraints import checked_tolerance
 from qgrad_jax._problem.limits import Limits, default_budget, limits_for
@@ -23,6 +24,21 @@ _MAX_BATCH = 2**16
 _BYTES_PER_EVALUATED_NUMBER = 64
 _BYTES_PER_BATCH_ENTRY = 400
 """A first estimate, before anything is allocated. The loops check the true size of a run."""
+
+
+class Noise(enum.IntEnum):
+    NONE = 0
+    FOUND = 1
+    """It was not declared, but the objective has shown it."""
+    DECLARED = 2
+    KEYED = 3
+
+    @classmethod
+    def of(cls, noisy: Any, takes_key: Any = False) -> "Noise":
+        for name, value in (("noisy", noisy), ("takes_key", takes_key)):
+            if value not in (True, False):
+                raise TypeError(f"{name} must be True or False, but got {value!r}.")
+        return cls.KEYED if takes_key else cls.DECLARED if noisy else cls.NONE
 
 
 @dataclass(frozen=True)
@@ -38,6 +54,7 @@ class Search:
     host: bool = False
     form: Form = PLAIN
     """On the host it has no vector until an evaluation has shown one."""
+    noise: Noise = Noise.NONE
     kept_back: int = 0
     """Of each run's budget, for what follows the search."""
     cheap_probes: bool = False
@@ -57,6 +74,7 @@ class Search:
         batch: int | None = None,
         host: bool = False,
         constraint_tol: Scalar | None = None,
+        noise: Noise = Noise.NONE,
     ) -> Self:
         if batch is not None:
             batch = _checked_batch(batch, problem.layout.size)
@@ -65,7 +83,7 @@ class Search:
         with jax.enable_x64(True) if host else contextlib.nullcontext():
             space = space_of(problem.layout, subspace, problem.box.lower)
             fitted = fitted_method(method, space)
-        search = cls(problem, fitted, subspace, *limits, history, batch, host, form)
+        search = cls(problem, fitted, subspace, *limits, history, batch, host, form, noise)
         if search.traits.fixed_cost and not search.traits.along_axes:
             require_memory(
                 _BYTES_PER_EVALUATED_NUMBER * search.traits.width * space.n,
@@ -101,11 +119,19 @@ class Search:
             cheap_probes=self.cheap_probes,
             batch=self.batch or 1,
             host=self.host,
+            noisy=bool(self.noise),
+            keyed=self.noise == Noise.KEYED,
         )
 
     @cached_property
     def traits(self) -> Traits:
-        return self.method._traits(self.facts)
+        traits = self.method._traits(self.facts)
+        if not self.noise:
+            return traits
+        return traits._replace(branches=True, patience=patience_for(self.facts))
+
+    def found_noisy(self) -> Self:
+        return self if self.noise else replace(self, noise=Noise.FOUND)
 
     def in_form(self, form: Form) -> Self:
         """For evaluations of these sizes. Raises if the method cannot take them."""

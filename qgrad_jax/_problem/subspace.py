@@ -51,16 +51,16 @@ class Subspace:
         return whole
 
     def embed_request(self, request: Request, anchor: Array) -> Request:
-        points, probes, wanted = request
+        points, probes, *rest = request
         if probes is not None:
             probes = Probes(self.embed(probes.center, anchor), probes.positions, self.axes)
-        return Request(None if points is None else self.embed(points, anchor), probes, wanted)
+        return Request(None if points is None else self.embed(points, anchor), probes, *rest)
 
     def restrict_request(self, request: Request) -> Request:
-        points, probes, wanted = request
+        points, probes, *rest = request
         if probes is not None:
             probes = Probes(self.restrict(probes.center), probes.positions)
-        return Request(None if points is None else self.restrict(points), probes, wanted)
+        return Request(None if points is None else self.restrict(points), probes, *rest)
 
 
 def space_of(layout: Layout, subspace: Subspace | None, anchor: Array) -> Space:

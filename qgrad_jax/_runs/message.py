@@ -29,6 +29,11 @@ def message_of(result: Any) -> str:
             "The target may be finer than float32 can resolve: call "
             "jax.config.update('jax_enable_x64', True) and pass float64 inputs."
         )
+    if result._found_noisy:
+        parts.append(
+            "The objective gave different values at one point, so the search went on as with "
+            "noisy=True. Pass that from the start."
+        )
     failed, tried = (np.asarray(counts, np.int64).sum() for counts in result._failures)
     if failed:
         what = "points still failed" if Status.EXHAUSTED in statuses else "evaluations failed"
@@ -52,6 +57,8 @@ def _on_the_residuals(residuals: Any) -> list[str]:
 
 
 def _on_the_covariance(result: Any) -> list[str]:
+    if result.fun_error is not None:
+        return ["There are no standard errors of the parameters, since the residuals are noisy."]
     covariance = np.asarray(result.covariance)
     variances = np.diagonal(covariance, axis1=-2, axis2=-1).reshape(-1, covariance.shape[-1])
     count = sum(map(np.size, jax.tree.leaves(result.residuals))) / len(variances)

@@ -20,13 +20,32 @@ class Feasibility(NamedTuple):
     tolerances: Array
     """For each constraint. They only grow, so a feasible point stays so."""
     granted: Array
-    """What the best point alone may miss them by, since the floats can do no better there."""
+    """What the best point alone may miss them by: the floats can do no better there, or the noise
+    hides it."""
 
     @classmethod
     def at_first(cls, form: Form, vectors: Array) -> "Feasibility | None":
         """For a run with this vector, or for several."""
         own = backend_of(vectors).full_like(vectors[..., : form.constraints], form.tolerance or 0)
         return cls(form, own, 0 * own) if form.constraints else None
+
+
+class Estimate(NamedTuple):
+    """Under noise, `best_fun` is a mean. Choices rest on other evaluations than those."""
+
+    error: Array
+    """The standard error of `best_fun`."""
+    ranking: Array
+    """The mean of the others, by which runs are compared."""
+    ceiling: Array
+    """What the true value is very likely below, by the others."""
+
+    @classmethod
+    def of_one(cls, values: Array) -> "Estimate":
+        """For a single evaluation of each run, which says little: it ranks behind any mean."""
+        xp, largest = backend_of(values), np.finfo(values.dtype).max
+        unknown = xp.full_like(values, np.inf)[()]
+        return cls(unknown, xp.where(values < np.inf, largest, unknown)[()], unknown)
 
 
 class Outcome(NamedTuple):
@@ -45,6 +64,7 @@ class Outcome(NamedTuple):
     """The size of the best point when that last grew, and `nfev` then."""
     history: Samples | None
     feasibility: Feasibility | None = None
+    estimate: Estimate | None = None
 
     @property
     def violation(self) -> Any:
@@ -60,6 +80,11 @@ class Outcome(NamedTuple):
         form, tolerances, granted = self.feasibility
         misses = form.violations(self.best_vector)
         return (self.best_fun < np.inf) & ((misses <= tolerances) | (misses <= granted)).all(-1)
+
+    def reaches(self, target: Any) -> Any:
+        value = self.feasible_fun
+        met = (value < np.inf) & (value <= target)
+        return met if self.estimate is None else met & (self.estimate.ceiling <= target)
 
     def counting(self, paid: Any, succeeded: Any) -> "Outcome":
         return self._replace(nfev=self.nfev + paid, failures=self.failures + (paid - succeeded))

@@ -14,7 +14,7 @@ from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.modules import variables_of
 from qgrad_jax._arrays.types import Array, Variables
-from qgrad_jax._problem.search import Search
+from qgrad_jax._problem.search import Noise, Search
 from qgrad_jax._runs import success
 from qgrad_jax._runs.display import display
 from qgrad_jax._runs.history import History, Samples, in_order
@@ -39,9 +39,21 @@ class Runs:
     aux: Any = None
     violation: Any = 0.0
     feasible: Any = True
+    fun_error: Any = None
+    _ranking: Any = None
+    """Under noise, the values by which the best run is chosen."""
 
     def __repr__(self) -> str:
-        names = ("fun", "violation", "feasible", "nfev", "nit", "success", "status")
+        names = (
+            "fun",
+            *_error_of(self),
+            "violation",
+            "feasible",
+            "nfev",
+            "nit",
+            "success",
+            "status",
+        )
         return display("Runs", self.x, {name: getattr(self, name) for name in names})
 
 
@@ -52,9 +64,12 @@ class Result:
 
     Attributes:
         x: The best point, shaped like `x0`. With constraints it is the best feasible point or, if
-            none was found, the least infeasible one.
-        fun: The value that the objective returned there; `inf` if no value was finite. For a noisy
-            objective it is the best value seen, and so optimistic.
+            none was found, the least infeasible one. Under noise it is the point that the search
+            recommends.
+        fun: The value that the objective returned there; `inf` if no value was finite. Under
+            noise it is a mean of fresh evaluations.
+        fun_error: Under noise, the standard error of `fun`; else None. It is `inf` until `x` has
+            been evaluated several times.
         nit: The iterations of that run. Each is one exchange of points and values, so a trial in
             a line search counts as one.
         success: False if the search [fell short](guide.md#success); `message` then says how.
@@ -71,6 +86,7 @@ class Result:
 
     x: Variables
     fun: Array
+    fun_error: Any = None
     violation: Any = 0.0
     feasible: Any = True
     nit: Array
@@ -86,6 +102,7 @@ class Result:
     _overflows: bool = field(metadata={"static": True})
     """Whether the total of evaluations may be too large for the counters' dtype."""
     _constrained: bool = field(default=False, metadata={"static": True})
+    _found_noisy: bool = field(default=False, metadata={"static": True})
     _shortfall: Any = 0
     _failures: Any = (0, 0)
     """As from `success.failures`."""
@@ -129,7 +146,16 @@ class Result:
 
     def __repr__(self) -> str:
         constraints = ("violation", "feasible") if self._constrained else ()
-        names = ("fun", *constraints, "nfev", "nit", "success", "status", "message")
+        names = (
+            "fun",
+            *_error_of(self),
+            *constraints,
+            "nfev",
+            "nit",
+            "success",
+            "status",
+            "message",
+        )
         if not is_array(self.status):  # A placeholder, as from `jax.eval_shape`.
             names = ("fun", "status")
         shown = {name: getattr(self, name) for name in names}
@@ -138,6 +164,10 @@ class Result:
         single = is_array(self.covariance) and np.ndim(self.covariance) == 2
         errors = self.standard_errors if single and not is_traced(self.covariance) else None
         return display("Result", self.x, shown, errors)
+
+
+def _error_of(result: Result | Runs) -> tuple[str, ...]:
+    return () if result.fun_error is None else ("fun_error",)
 
 
 def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Result:
@@ -155,22 +185,27 @@ def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Re
     runs = Runs(
         x, outcome.best_fun, *counts, shortfalls == 0, status, history, None, violation, feasible
     )
+    if (estimate := outcome.estimate) is not None:
+        reached = status == Status.TARGET.value
+        ranking = xp.where(reached.any() & ~reached, np.inf, estimate.ranking)
+        runs = replace(runs, fun_error=estimate.error, _ranking=ranking)
     index = best_run(runs)
     best = jax.tree.map(lambda leaf: leaf[index], runs)
     best, runs = (_whole(layout, each) for each in (best, runs))
     granted = (
         best.fun.dtype.type(0)
-        if outcome.feasibility is None
+        if outcome.feasibility is None or estimate
         else outcome.feasibility.granted[index].max()
     )
-    narrow = targeted and any(dtype != np.float64 for dtype in layout.dtypes)
+    narrow = targeted and not estimate and any(dtype != np.float64 for dtype in layout.dtypes)
     overflows = is_traced(budget) or len(status) * int(budget) > np.iinfo(outcome.nfev.dtype).max
     return Result(
-        **{name: value for name, value in vars(best).items() if name != "nfev"},
+        **{name: value for name, value in vars(best).items() if name not in ("nfev", "_ranking")},
         runs=runs,
         _narrow=narrow,
         _overflows=overflows and len(status) > 1 and outcome.nfev.dtype == np.int32,
         _constrained=outcome.feasibility is not None,
+        _found_noisy=estimate is not None and search.noise <= Noise.FOUND,
         _shortfall=shortfalls[index],
         _failures=tuple(each[index] for each in success.failures(search, outcome, status)),
         _granted=granted,
@@ -184,7 +219,9 @@ def _whole(layout: Layout, runs: Runs) -> Runs:
 
 
 def best_run(runs: Runs) -> Array:
-    return best_of(runs.fun, runs.violation, runs.feasible)
+    return best_of(
+        runs.fun if runs._ranking is None else runs._ranking, runs.violation, runs.feasible
+    )
 
 
 def falling_short(result: Result, shortfall: Shortfall, where: Any = np.True_) -> Result:

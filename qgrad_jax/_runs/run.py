@@ -18,9 +18,10 @@ from qgrad_jax._problem.scales import Box, is_valid, region_for
 from qgrad_jax._problem.search import Search
 from qgrad_jax._problem.subspace import Subspace
 from qgrad_jax._runs import history, tolerances
+from qgrad_jax._runs.assessment import Assessment
 from qgrad_jax._runs.history import Samples
 from qgrad_jax._runs.known_points import KnownPoints
-from qgrad_jax._runs.outcome import Feasibility, Outcome, ranked
+from qgrad_jax._runs.outcome import Estimate, Feasibility, Outcome, ranked
 from qgrad_jax._runs.status import Status, code
 from qgrad_jax._runs.visited import Visited, capacity_for
 
@@ -70,6 +71,7 @@ class Run(NamedTuple):
     """In the compiled loop, the evaluations counted of a request that the budget cut short."""
     nan_at: Any = None
     """Under `jax_debug_nans`, a point where the objective was NaN; infinite until there is one."""
+    assessment: Assessment | None = None
 
     @property
     def bare(self) -> "Run":
@@ -85,7 +87,7 @@ class Seed(NamedTuple):
 
 def setup_for(search: Search, value_eps: float, **options: Any) -> Setup:
     problem, form, visits = search.problem, search.form, 0
-    if problem.box.integer is not None:
+    if problem.box.integer is not None and not search.noise:
         visits = capacity_for(search.most_points, form.columns)
     shapes = problem.layout, search.subspace, search.facts, search.traits
     return Setup(*shapes, value_eps, form=form, visits=visits, **options)
@@ -109,7 +111,8 @@ def start(
     feasibility = Feasibility.at_first(setup.form, vector)
     samples = history.blank(setup.history, x, zero, feasibility is not None)
     counts = zero + 1, zero, status, zero + ~(value < np.inf), abs(x).max(), zero
-    outcome = Outcome(x, value, vector, *counts, samples, feasibility)
+    estimate = Estimate.of_one(value) if setup.facts.noisy else None
+    outcome = Outcome(x, value, vector, *counts, samples, feasibility, estimate)
 
     free, region = x, region_for(x, box, setup.layout, setup.value_eps, setup.form)
     if subspace is not None:
@@ -128,7 +131,9 @@ def start(
         known = KnownPoints.with_only(x, evaluation)
     paid = zero if setup.traits.fixed_cost is None else None
     run = Run(setup, outcome, method, state, region, seed.key, last_gain, known, paid, nan_at)
-    return noted(run, np.True_)
+    return noted(
+        run._replace(assessment=estimate and Assessment.at_first(evaluation, zero)), np.True_
+    )
 
 
 def admitted(run: Run, request: Request) -> Request:
@@ -146,22 +151,24 @@ def admitted(run: Run, request: Request) -> Request:
             return layout.round(points)
         return subspace.restrict(layout.round(subspace.embed(points, best)))
 
-    points, probes, wanted = request
+    points, probes, *rest = request
     if probes is not None:
         probes = Probes(admit(probes.center), admit(probes.positions))
-    request = Request(None if points is None else admit(points), probes, wanted)
+    request = Request(None if points is None else admit(points), probes, *rest)
     return request if subspace is None else subspace.embed_request(request, best)
 
 
 def competes(run: Run, request: Request) -> bool:
-    """The paper reports the best iterate, never a probe."""
+    """The paper reports the best iterate, never a probe. Under noise no single value counts."""
+    if run.assessment is not None:
+        return False
     return run.setup.traits.fixed_cost is None or request.size == request.point_count == 1
 
 
 def with_tolerances(run: Run, request: Request, evaluations: Array) -> Run:
     """Only once a request is complete, so that the order of its evaluations does not matter."""
     outcome, subspace = run.outcome, run.setup.subspace
-    if outcome.feasibility is None or run.setup.form.tolerance is not None:
+    if outcome.feasibility is None or run.setup.form.tolerance is not None or run.assessment:
         return run
     xp = backend_of(evaluations)
     points = xp.concatenate([outcome.best_x[None], request.at(xp.arange(request.size))])
@@ -174,10 +181,15 @@ def with_tolerances(run: Run, request: Request, evaluations: Array) -> Run:
     return run._replace(outcome=outcome._replace(feasibility=wider))
 
 
-def with_state(run: Run, state: Any) -> Run:
+def with_state(run: Run, state: Any, assessment: Assessment | None = None) -> Run:
     """At the end of an iteration. The point that the method claims may become the best."""
     outcome, form, subspace = run.outcome, run.setup.form, run.setup.subspace
-    if outcome.feasibility is not None and form.equalities and form.tolerance is None:
+    if (
+        outcome.feasibility is not None
+        and form.equalities
+        and form.tolerance is None
+        and not assessment
+    ):
         (x, evaluation, allowance), feasibility = state.claim, outcome.feasibility
         misses = form.violations(evaluation[1:])
         granted = backend_of(x).where(misses > feasibility.tolerances, allowance, 0)
@@ -189,7 +201,7 @@ def with_state(run: Run, state: Any) -> Run:
             feasibility=feasibility._replace(granted=granted),
         )
         outcome = select(holds & (evaluation[0] < outcome.feasible_fun), offer, outcome)
-    return run._replace(outcome=outcome, state=state)
+    return run._replace(outcome=outcome, state=state, assessment=assessment)
 
 
 def answer_to(run: Run, request: Request, evaluations: Array) -> Answer:

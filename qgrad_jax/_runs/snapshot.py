@@ -8,7 +8,7 @@ import numpy as np
 
 from qgrad_jax._arrays.checks import warn
 from qgrad_jax._arrays.form import PLAIN, Form
-from qgrad_jax._runs.outcome import Feasibility, Outcome, ranked, with_best
+from qgrad_jax._runs.outcome import Estimate, Feasibility, Outcome, ranked, with_best
 from qgrad_jax._runs.run import Run
 from qgrad_jax._runs.status import Status
 from qgrad_jax._runs.visited import Visited
@@ -95,8 +95,20 @@ class Snapshot(NamedTuple):
         told = self.told if state else ()
         return self._replace(outcome=outcome, state=state, told=told, form=form)
 
+    def under_noise(self) -> "Snapshot":
+        """If its values were taken as exact, the runs restart from their best points."""
+        if (outcome := self.outcome).estimate is not None:
+            return self
+        status = np.where(outcome.status == Status.TARGET, Status.RUNNING, outcome.status)
+        outcome = outcome._replace(
+            estimate=Estimate.of_one(outcome.best_fun), status=status.astype(np.int32)
+        )
+        return self._replace(outcome=outcome, state={}, told=())
+
     def offered(self, asked: Asked, evaluations: np.ndarray) -> "Snapshot":
         """With each point as the best of its run, if it is better. It is not counted."""
+        if self.outcome.estimate is not None:
+            return self  # One noisy value proves nothing.
         each, rows = unstacked(self.outcome), ranked(evaluations)
         for run in np.unique(asked.runs):
             own = asked.runs == run

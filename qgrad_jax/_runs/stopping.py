@@ -5,6 +5,7 @@ import numpy as np
 from qgrad_jax._arrays.backends import select
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._problem.limits import Limits
+from qgrad_jax._runs import noise
 from qgrad_jax._runs.run import LastGain, Run
 from qgrad_jax._runs.status import Status, code
 from qgrad_jax._runs.visited import Visited
@@ -18,6 +19,8 @@ _LEAST_FALL_IN_VIOLATION = 0.01
 
 def with_status(run: Run, limits: Limits) -> Run:
     """The status follows from the limits alone, so wider ones let a run go on."""
+    if run.assessment is not None:
+        run = noise.planned(run, limits)
     extent = abs(run.outcome.best_x).max()
     grown = run.outcome._replace(extent=extent, grown_at=run.outcome.nfev)
     run = run._replace(outcome=select(extent / _GROWTH > run.outcome.extent, grown, run.outcome))
@@ -25,13 +28,13 @@ def with_status(run: Run, limits: Limits) -> Run:
     if limits.tol is not None:
         run, converged = _has_converged(run, limits.tol)
     if run.region.bounded and run.setup.subspace is None:
-        converged |= (run.region.lower == run.region.upper).all()
-    spent = limits.max_evals - outcome.nfev < (run.setup.traits.fixed_cost or 1)
+        fixed = (run.region.lower == run.region.upper).all()
+        converged |= fixed if run.assessment is None else fixed & (run.assessment.finished > 0)
+    spent = limits.max_evals - outcome.nfev < noise.next_cost(run)
     iterated = np.False_ if limits.max_iter is None else outcome.nit >= limits.max_iter
     found, ended = outcome.best_fun < np.inf, iterated | spent | converged
     invalid = (outcome.status == Status.INVALID_INPUT.value) | (limits.max_evals < 1)
-    value = outcome.feasible_fun
-    reached = (value < np.inf) & (value <= limits.target)
+    reached = outcome.reaches(limits.target)
     reasons = [
         (iterated, Status.MAX_ITER),
         (spent, Status.MAX_EVALS),
@@ -59,7 +62,8 @@ def with_status(run: Run, limits: Limits) -> Run:
 def _has_converged(run: Run, tol: Array) -> tuple[Run, Array]:
     outcome, patience = run.outcome, run.setup.traits.patience
     value = outcome.feasible_fun
-    now = LastGain(value, run.state.restarts, None if patience is None else outcome.nfev)
+    attempts = run.state.restarts if run.assessment is None else run.assessment.finished
+    now = LastGain(value, attempts, None if patience is None else outcome.nfev)
     stalled = run.last_gain.value - value <= tol
     if outcome.feasibility is not None:
         now = now._replace(violation=outcome.violation)
@@ -67,6 +71,8 @@ def _has_converged(run: Run, tol: Array) -> tuple[Run, Array]:
         stalled |= ~outcome.feasible & (fall <= _LEAST_FALL_IN_VIOLATION * now.violation)
     last = select(stalled, run.last_gain, now)
     converged = now.restarts - last.restarts >= _RESTARTS_WITHOUT_GAIN
-    if patience is not None:
+    if run.assessment is not None:  # The value changes only with an assessment.
+        converged &= now.nfev - last.nfev >= patience
+    elif patience is not None:
         converged |= now.nfev - last.nfev >= patience
     return run._replace(last_gain=last), converged

@@ -29,6 +29,7 @@ class Shortfall(enum.IntEnum):
     TOL = 6
     NO_MINIMUM = 7
     UNCHECKED = 8
+    UNCONFIRMED = 9
 
 
 MESSAGES = {
@@ -39,6 +40,7 @@ MESSAGES = {
     Shortfall.UNSTARTED: "Some runs never evaluated their starts: see runs.nfev.",
     Shortfall.TOO_FEW: "Too few evaluations gave a value for this to count as a search.",
     Shortfall.TARGET: "The target was not reached.",
+    Shortfall.UNCONFIRMED: "The value meets the target, but no other evaluations bear it out.",
     Shortfall.TOL: "The search had not converged to tol; that may take 1,000n evaluations.",
     Shortfall.NO_MINIMUM: "The fit has not converged; raise max_evals, or go on from this x.",
     Shortfall.UNCHECKED: "This is the saved result, which could not be checked in time.",
@@ -60,6 +62,7 @@ def shortfalls(search: Search, outcome: Outcome, status: Array) -> Array:
         Shortfall.RAN_OFF: _ran_off(search, outcome),
         Shortfall.UNSTARTED: (outcome.nfev == 0).any(),
         Shortfall.TOO_FEW: tried - failed <= fewest,
+        Shortfall.UNCONFIRMED: search.target is not None and outcome.feasible_fun <= search.target,
         Shortfall.TARGET: search.target is not None,
         Shortfall.TOL: (search.tol is not None) & (status != Status.CONVERGED.value) & ~complete,
     }

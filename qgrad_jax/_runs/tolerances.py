@@ -35,6 +35,11 @@ def shown_by(points: Array, vectors: Array, region: Region) -> Array:
     return xp.maximum(tolerances, xp.minimum(_ROUNDINGS * form.eps * slack, _limits(form)[0]))
 
 
+def for_sizes(sizes: Array, n: int, form: Form) -> Array:
+    absolute, relative = _limits(form)
+    return backend_of(sizes).minimum(relative * n * sizes, absolute)
+
+
 def _limits(form: Form) -> tuple[float, float]:
     return _IN_FLOAT32 if form.single else _IN_FLOAT64
 
@@ -50,7 +55,5 @@ def _from_pairs(row: Array | int, points: Array, values: Array, region: Region) 
     sizes = changes / distances
     telling = (distances > form.eps**0.5 / 10) & (distances < _CLOSE) & (sizes < np.inf)
     telling &= xp.minimum(abs(values), abs(values[row])[None]) <= _AT_THE_BOUNDARY * sizes
-    absolute, relative = _limits(form)
-    allowed = xp.minimum(relative * n * sizes, absolute)
-    allowed = xp.minimum(allowed, _SHARE_OF_A_JUMP * changes)
+    allowed = xp.minimum(for_sizes(sizes, n, form), _SHARE_OF_A_JUMP * changes)
     return xp.where(telling, allowed, 0).max(axis=0).astype(values.dtype)

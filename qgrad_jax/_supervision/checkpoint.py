@@ -30,7 +30,7 @@ from qgrad_jax._supervision.entries import Entries, entries_of, snapshot_of
 from qgrad_jax._supervision.migrations import as_saved, migrated, migrated_header
 
 FORMAT = "qgrad_jax checkpoint"
-VERSION = 7
+VERSION = 8
 _MOST_ANCESTORS, _UNMARKED = 1024, ("ancestors", "asked/")
 _BEHAVIOUR = "the behaviour of its "
 _ABANDONED_SECONDS = 3600
@@ -74,6 +74,7 @@ def _identity(search: Search, args: tuple[Any, ...]) -> dict[str, Any]:
         **{name: np.asarray(value).tolist() for name, value in options.items()},
         "key": np.asarray(problem.key).tolist(),
         "runs": problem.runs,
+        "takes_key": search.facts.keyed,
         "args": _digest(leaves_of(args)),
     }
 
@@ -158,6 +159,8 @@ class Checkpoint:
         """
         if (saved := self._read()) is None:
             return search, None
+        if search.noise or saved.outcome.estimate is not None:
+            search, saved = search.found_noisy(), saved.under_noise()
         if search.host:
             search = search.in_form(saved.form)
         elif saved.form.sizes != search.form.sizes and np.isfinite(saved.outcome.best_fun).any():

@@ -6,7 +6,7 @@ import numpy as np
 
 from qgrad_jax._arrays.form import Form
 from qgrad_jax._runs.history import Samples
-from qgrad_jax._runs.outcome import Feasibility, Outcome
+from qgrad_jax._runs.outcome import Estimate, Feasibility, Outcome
 from qgrad_jax._runs.snapshot import Asked, Snapshot, Told
 from qgrad_jax._runs.witnesses import Witnesses
 
@@ -19,7 +19,12 @@ _FEASIBILITY = Feasibility._fields[1:]
 def entries_of(snapshot: Snapshot) -> dict[str, Any]:
     outcome = snapshot.outcome
     told = [Told.nothing(1 + outcome.best_vector.shape[1]), *snapshot.told]
-    parts = {"history": outcome.history, "asked": snapshot.asked, "witnesses": snapshot.witnesses}
+    parts = {
+        "history": outcome.history,
+        "estimate": outcome.estimate,
+        "asked": snapshot.asked,
+        "witnesses": snapshot.witnesses,
+    }
     folders = {name: part._asdict() for name, part in parts.items() if part is not None}
     entries = {
         **{name: getattr(outcome, name) for name in _OUTCOME},
@@ -51,6 +56,7 @@ def snapshot_of(entries: Entries, form: Form, first_run: int, starts: tuple[int,
         **{name: entries[name] for name in _OUTCOME},
         history=Samples(**samples) if samples else None,
         feasibility=Feasibility(form, *feasibility) if form.constraints else None,
+        estimate=Estimate(**estimate) if (estimate := under("estimate/")) else None,
     )
     return Snapshot(
         outcome,
@@ -70,6 +76,7 @@ def _require_shapes(entries: Entries, starts: tuple[int, ...], form: Form) -> No
     asked, witnesses = (len(entries.get(name, ())) for name in ("asked/runs", "witnesses/points"))
     shapes = (
         dict.fromkeys(_OUTCOME, (runs,))
+        | {f"estimate/{name}": (runs,) for name in Estimate._fields}
         | dict.fromkeys(_FEASIBILITY, (runs, form.constraints))
         | {f"history/{name}": (runs, samples[-1]) for name in Samples._fields}
         | {"best_x": (runs, n), "starts": (runs, n), "best_vector": (runs, form.columns - 1)}

@@ -33,7 +33,8 @@ _STATE_NAMES_OF_VERSION_6 = {
 
 
 def migrated_header(header: dict[str, Any]) -> dict[str, Any]:
-    """Up to version 3 there were no integer variables, constraints or residuals."""
+    """Up to version 3 there were no integers, constraints or residuals; up to 7, no keys."""
+    header = header | {"problem": {"takes_key": False} | header["problem"]}
     if header["version"] > 3:
         return header
     return header | {"problem": header["problem"] | {"integer": None}, "form": {}}

@@ -36,7 +36,7 @@ def change_in_objective(
     """The evidence for a change, if there is any. `columns` are those that can be evaluated."""
     outcome, witnesses = saved.outcome, [saved.witnesses] if saved.witnesses else []
     columns = np.arange(1 + saved.form.constraints) if columns is None else columns
-    known = np.isfinite(outcome.best_fun)
+    known = np.isfinite(outcome.best_fun) & (not search.facts.keyed)  # That is a mean over keys.
     stored = zip((outcome.best_x[known], best_evaluations(outcome)[known]), *witnesses, strict=True)
     points, old = map(np.concatenate, stored)
     if len(points) == 0:

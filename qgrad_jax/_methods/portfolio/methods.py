@@ -8,17 +8,18 @@ import numpy as np
 from qgrad_jax._arrays.checks import require_positive
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Scalar
+from qgrad_jax._methods.noisy import search as noisy
 from qgrad_jax._methods.portfolio import driver, team
 from qgrad_jax._methods.portfolio.driver import SearchState
-from qgrad_jax._methods.portfolio.policy import PATIENCE, PATIENCE_IN_ROUNDS, MethodName, policy
+from qgrad_jax._methods.portfolio.policy import MethodName, policy
 from qgrad_jax._methods.portfolio.strategy import Policy
 from qgrad_jax._methods.portfolio.team import TeamState
-from qgrad_jax._methods.protocol import Facts, Method, Start, Step, Traits, as_pytree
+from qgrad_jax._methods.protocol import Facts, Method, Start, Step, Traits, as_pytree, patience_for
 from qgrad_jax._methods.region import Region
 
 
 class PortfolioMethod(Method):
-    """One search, or with a batch a team of them."""
+    """One search, or with a batch a team of them. Under noise, the search of `noisy`."""
 
     _revision = 3
     _kind: ClassVar[MethodName]
@@ -30,23 +31,28 @@ class PortfolioMethod(Method):
     def _policy(self, facts: Facts) -> Policy:
         return policy(facts, self._kind)
 
-    def _step(self, state: SearchState | TeamState, region: Region, draws: Draws) -> Step[Any]:
+    def _step(self, state: Any, region: Region, draws: Draws) -> Step[Any]:
+        if isinstance(state, noisy.NoisyState):
+            return (yield from noisy.step(state, region, draws))
         answer = yield state.request
         if isinstance(state, TeamState):
             return team.advanced(state, region, answer, draws)
         return driver.advanced(state, region, answer, draws)
 
-    def _init(self, start: Start, region: Region) -> SearchState | TeamState:
+    def _init(self, start: Start, region: Region) -> SearchState | TeamState | noisy.NoisyState:
+        if start.facts.noisy:
+            return noisy.opened(start, region, self.distance)
         own = self._policy(start.facts)
         if start.facts.batch > 1:
             return team.opened(own, start, region, self.distance)
         return driver.opened(own.portfolios[0], start, region, self.distance)
 
     def _traits(self, facts: Facts) -> Traits:
-        own, n = self._policy(facts), facts.n
-        patience = min(PATIENCE * n, np.iinfo(np.int32).max)
+        own, n, patience = self._policy(facts), facts.n, patience_for(facts)
+        if facts.noisy:
+            return noisy.traits(facts)
         if facts.batch > 1:
-            return team.traits(own, max(patience, PATIENCE_IN_ROUNDS * facts.batch))
+            return team.traits(own, patience)
         (portfolio,) = own.portfolios
         leading = {size for phase in portfolio.phases for size in phase.leading(n)}
         padded = 1 + 2 * n < portfolio.padding.points  # A descent need not pay for a wider phase.

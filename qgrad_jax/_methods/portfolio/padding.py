@@ -22,7 +22,7 @@ class Padding(NamedTuple):
 
     def widened(self, request: Request) -> Request:
         """The spare slots repeat the centre, and are not wanted."""
-        points, probes, wanted = request if self.probes else request.written_out()
+        points, probes, wanted, _ = request if self.probes else request.written_out()
         xp, own, center = backend_of(points), len(points), points[0]
         if spare := self.points - own:
             points = xp.concatenate([points, repeated(center, spare)])
@@ -33,7 +33,7 @@ class Padding(NamedTuple):
 
     def narrowed(self, answer: Answer, phase: Phase) -> Answer:
         """With the slots of the phase's own request."""
-        points, probes, wanted = answer.request
+        points, probes, wanted, _ = answer.request
         compact = self.probes > 0 and phase.along_axes
         own = 1 if compact else 1 + 2 * phase.pairs(points.shape[1])
         if own == self.points and compact == (self.probes > 0):

@@ -60,8 +60,6 @@ ROOM_FOR_TWO_EVOLUTIONS = 4000
 """With less, the first takes all that it may, since a second could not be much larger."""
 EXTENSION = 0.5
 """A search that outlasts its budget counts on this share of what it has spent."""
-PATIENCE, PATIENCE_IN_ROUNDS = 1000, 100
-"""With `tol`. Enough for the quick global phases, and about where SciPy's global methods stop."""
 
 # For its rules where there is a planner.
 HEAD_START = 24

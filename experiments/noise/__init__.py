@@ -1,0 +1,1 @@
+"""Noisy objectives, scored by the true value at the answer."""

@@ -1,0 +1,39 @@
+"""A Python objective may be noisy though nobody said so. So a point must meet the target twice."""
+
+from typing import Any
+
+import numpy as np
+
+from qgrad_jax._arrays.form import Form
+from qgrad_jax._runs.outcome import Outcome
+from qgrad_jax._runs.snapshot import Snapshot
+from qgrad_jax._runs.status import Status, code
+
+_ROUNDINGS = 16
+
+
+def as_saved(saved: Snapshot | None, runs: int) -> np.ndarray:
+    """For each run, the value that has been confirmed; else NaN."""
+    if saved is None:
+        return np.full(runs, np.nan)
+    return np.where(saved.outcome.status == Status.TARGET, saved.outcome.best_fun, np.nan)
+
+
+def shown(outcome: Outcome, confirmed: float, budget: Any) -> Outcome:
+    """Until its value is confirmed, a run that has reached the target is still running."""
+    if outcome.status != Status.TARGET.value or outcome.estimate or outcome.best_fun == confirmed:
+        return outcome
+    return outcome._replace(
+        status=code(Status.RUNNING if outcome.nfev < budget else Status.MAX_EVALS)
+    )
+
+
+def agrees(outcome: Outcome, again: np.ndarray, target: float, form: Form) -> bool:
+    """Up to rounding, which may vary with the call, and near 0 may be large beside the value."""
+    first = np.append(outcome.best_fun, outcome.best_vector[: form.constraints])
+    slack = np.append(form.eps**0.5 * min(target - first[0], np.finfo(float).max), 0 * first[1:])
+    if outcome.feasibility is not None:
+        slack[1:] = outcome.feasibility.tolerances
+    return bool(
+        (abs(again[: len(first)] - first) <= _ROUNDINGS * form.eps * abs(first) + slack).all()
+    )

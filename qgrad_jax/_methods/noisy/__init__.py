@@ -1,0 +1,1 @@
+"""The search that `Auto`, `QBFGS` and `QCG` make on a noisy objective."""

@@ -11,6 +11,7 @@ nav:
       - fit.md
       - constraints.md
       - workers.md
+      - noise.md
       - controller.md
       - many-searches.md
       - gpu.md

@@ -21,7 +21,7 @@ _DENSE_VARIABLES = 100
 _LONGEST_STEP, _LEAST_GAIN = 0.6, 1e-4
 _MOST_SPREAD, _WIDEST_FOR_NOISE, _LEAST_INTEGER_SPREAD = 0.4, 0.3, 0.3
 """The first two are in scales of the problem."""
-_DOUBT, _HASTE, _MOST_NOISE = 1e3, 2, 100
+_DOUBT, _HASTE, _MOST_NOISE = 300, 2, 100
 
 # Each rate is for a gain of 1, and falls with it.
 _SCALE_RATE, _NOISE_RATE, _PATH_RATE, _AVERAGING_RATE = 0.6, 0.1, 0.25, 3
@@ -32,7 +32,8 @@ _COOLING = 0.4
 """Steps that are not correlated at all shrink by this, so that the gain falls as 1 / t."""
 _RUGGEDNESS = 0.15
 """The share of a slope that counts as noise though it repeats. So probes span ripples."""
-_WANTED_RISE = 1.1
+_WANTED_RISE, _ALL_NOISE = 1.1, 0.8
+"""In slopes, at a gain of 1. The share of noise is only an estimate, so this much counts as all."""
 _CAUTION = 0.5
 """For each variable: how much the scatter of the curvatures slows the metric."""
 _KNEE, _GAIN_OF_A_MEAN = 0.4, 0.15
@@ -87,9 +88,8 @@ class Descent(NamedTuple):
     @property
     def memory_rate(self) -> Array:
         xp = backend_of(self.gain)
-        return xp.maximum(
-            _SCALE_RATE * self.gain**0.75 / xp.maximum(self.noise, 1), 1 / (self.age + 1)
-        )
+        rate = _SCALE_RATE * xp.minimum(self.gain, 3 * self.least_gain) ** 0.75
+        return xp.maximum(rate / xp.maximum(self.noise, 1), 1 / (self.age + 1))
 
 
 class Secants(NamedTuple):
@@ -110,9 +110,8 @@ def measured(old: Descent, secants: Secants, frames: Frames) -> tuple[Descent, A
     slope = _blended(old.slope, odd, rate)
     # A rare, large draw must count in full, but not a steep wall that both keys meet.
     first = (sides[0, 0] - sides[1, 0]) / 2
-    usual = xp.hypot(
-        xp.where(old.age > 0, old.slope, slope), xp.minimum(abs(first), abs(secants.again))
-    )
+    wall = xp.minimum(abs(first), abs(secants.again)) / 2
+    usual = xp.maximum(xp.where(old.age > 0, old.slope, slope), wall)
     noise = xp.minimum(over(secants.again - first, usual) ** 2 / 2, _MOST_NOISE)
     new = old._replace(
         age=old.age + 1,
@@ -145,11 +144,9 @@ def moved(
     average = old.average + xp.minimum(_AVERAGING_RATE * old.gain * seen, 1) * (x - old.average)
     stride = old.stride + old.memory_rate * ((down**2).sum() - old.stride)
     heading, reach = over(down, xp.sqrt(stride)), region.reach(x)
-    widest = _WIDEST_FOR_NOISE * xp.where(region.guessed, reach, region.near)
-    if (
-        not frames.keyed
-    ):  # Only longer probes can beat such noise, and the guess may be far too small.
-        widest = xp.where(region.guessed, xp.maximum(_DOUBT * region.near, widest), widest)
+    # Only longer probes can beat noise that has no key, and a guessed scale may be far too small.
+    guess = reach if frames.keyed else xp.maximum(reach, _DOUBT * region.near)
+    widest = xp.where(region.guessed, guess, _WIDEST_FOR_NOISE * region.near)
     new, growth = _paced(
         old._replace(x=x, average=average, stride=stride), heading, seen, blur, widest
     )
@@ -187,7 +184,7 @@ def _paced(
 
     noise = xp.minimum(old.noise, 1)
     wanted = _WANTED_RISE * xp.sqrt(old.gain * (old.noise + _RUGGEDNESS * (1 - noise)))
-    signal = xp.maximum(over(old.rise, old.slope), xp.sqrt(1 - noise))
+    signal = xp.maximum(over(old.rise, old.slope), xp.sqrt(xp.maximum(1 - noise / _ALL_NOISE, 0)))
     shortfall = xp.maximum((wanted - signal) / (wanted + signal), xp.minimum(3 * blur - 1, 1))
     probes = _PROBE_RATE * old.gain**0.25 * seen**0.5 * shortfall
     excess = xp.log(over(old.spread, widest).max())
@@ -198,7 +195,11 @@ def _paced(
     probes = xp.maximum(probes, xp.log(old.gain) + steps)
     gain = clip(old.gain * xp.exp(steps - probes), _LEAST_GAIN, 1)
     path = (1 - fading) * old.path + weight * heading
-    new = old._replace(gain=gain, least_gain=xp.minimum(old.least_gain, gain), path=path)
+    new = old._replace(
+        gain=gain,
+        least_gain=xp.minimum(old.least_gain, gain / xp.maximum(old.noise - 1, 1)),
+        path=path,
+    )
     return new._replace(narrowed=xp.maximum(old.narrowed - probes, 0)), xp.exp(probes)
 
 

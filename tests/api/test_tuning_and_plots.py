@@ -82,5 +82,6 @@ def test_tuning_on_the_host_tries_what_the_compiled_loop_does():
     on_the_host = qg.tune(lambda x: float(bowl(x)), [3.0, 2.0], host=True, **options)
     in_batches = qg.tune(lambda x: [*map(bowl, x)], [3.0, 2.0], vectorized=True, **options)
     assert len(np.unique(compiled.table.fun)) > 6
+    confirmed = compiled.table._replace(nfev=compiled.table.nfev + 1)
     for tuned in (on_the_host, in_batches):
-        assert_allclose(tuned.table, compiled.table, rtol=1e-6)
+        assert_allclose(tuned.table, confirmed, rtol=1e-6)

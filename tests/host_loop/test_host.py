@@ -141,7 +141,7 @@ def test_ctrl_c_during_our_own_step_loses_no_value(monkeypatch):
     assert (result.status, result.fun, result.nfev) == (qg.Status.INTERRUPTED, min(seen), len(seen))
 
 
-def test_a_target_met_in_an_unfinished_batch_is_a_success():
+def test_a_target_met_in_an_unfinished_batch_is_kept_but_not_confirmed():
     values = [5.0, 4.0, -1.0]
 
     def fun(x):
@@ -150,7 +150,8 @@ def test_a_target_met_in_an_unfinished_batch_is_a_success():
         return values.pop(0)
 
     result = qg.minimize(fun, X0, host=True, target=0, **OPEN)
-    assert (result.fun, result.success) == (-1, True)
+    assert (result.fun, result.success) == (-1, False)
+    assert "bear it out" in result.message
 
 
 @pytest.mark.parametrize("name", METHODS)

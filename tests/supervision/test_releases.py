@@ -203,6 +203,20 @@ def test_a_saved_descent_goes_on_as_if_it_had_never_stopped(tmp_path):
     assert_allclose(resumed.x, qg.minimize(fun, X0, max_evals=201, **options).runs.x, atol=1e-6)
 
 
+def test_a_saved_search_under_noise_goes_on_with_its_answer_and_its_error(tmp_path):
+    def noisy(x, key):
+        return fun(x) + key[0] / 2**32
+
+    path, saved = sample("v8-keyed", tmp_path)
+    options = AUTO | {"host": True, "takes_key": True, "history": True, "checkpoint": path}
+    result = qg.minimize(noisy, X0, max_evals=1, **options)
+    assert_whole(result, saved)
+    assert_array_equal(result.runs.fun_error, saved["estimate/error"])
+    runs = qg.minimize(noisy, X0, max_evals=1500, **options).runs
+    assert_array_equal(runs.nfev, 1500)
+    assert (abs(runs.fun - 0.5 - np.array([*map(fun, runs.x)])) < 4 * runs.fun_error).all()
+
+
 def test_what_a_release_pickled_still_opens():
     result, status, tuned, methods = pickle.loads((DATA / "pickle-0.1.0.pkl").read_bytes())
     assert isinstance(result.runs.history, qg.History)

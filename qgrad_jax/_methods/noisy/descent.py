@@ -145,7 +145,8 @@ def moved(
     stride = old.stride + old.memory_rate * ((down**2).sum() - old.stride)
     heading, reach = over(down, xp.sqrt(stride)), region.reach(x)
     # Only longer probes can beat noise that has no key, and a guessed scale may be far too small.
-    guess = reach if frames.keyed else xp.maximum(reach, _DOUBT * region.near)
+    guess = _WIDEST_FOR_NOISE * reach
+    guess = guess if frames.keyed else xp.maximum(guess, _DOUBT * region.near)
     widest = xp.where(region.guessed, guess, _WIDEST_FOR_NOISE * region.near)
     new, growth = _paced(
         old._replace(x=x, average=average, stride=stride), heading, seen, blur, widest

@@ -61,8 +61,8 @@ def shortfalls(search: Search, outcome: Outcome, status: Array) -> Array:
         Shortfall.STATED: error | ~xp.isfinite(outcome.feasible_fun),
         Shortfall.RAN_OFF: _ran_off(search, outcome),
         Shortfall.UNSTARTED: (outcome.nfev == 0).any(),
-        Shortfall.TOO_FEW: tried - failed <= fewest,
         Shortfall.UNCONFIRMED: search.target is not None and outcome.feasible_fun <= search.target,
+        Shortfall.TOO_FEW: tried - failed <= fewest,
         Shortfall.TARGET: search.target is not None,
         Shortfall.TOL: (search.tol is not None) & (status != Status.CONVERGED.value) & ~complete,
     }

@@ -24,22 +24,25 @@ def with_fit(problem: Problem, program: Program, data: Data, result: Result) -> 
     """The aux of `program` is its `Parts`, and the residuals as given."""
     shared = program.reusable(along_axes=False, data=data, traced=True)
     x = problem.layout.flatten(result.x, program.dtype)
+    noisy = result.fun_error is not None
     fit = partial(
-        evaluating_in_turns, _fit, max(program.footprint, min(len(x) * program.footprint, 2**25))
+        evaluating_in_turns,
+        partial(_fit, noisy=noisy),
+        max(program.footprint, min(len(x) * program.footprint, 2**25)),
     )
-    arrays, found = shared.run("fit", fit, x, problem.starts[0], problem.box, data)
-    if result.fun_error is not None and found[0] is not None:  # It would be that of one draw.
-        found = np.nan * found[0], np.False_
+    arrays, found = shared.run(("fit", noisy), fit, x, problem.starts[0], problem.box, data)
     return with_covariance(result, program.aux.around(arrays)[1], *found)
 
 
 def _fit(
-    program: Program, x: jax.Array, start: jax.Array, box: Box, data: Data
+    program: Program, x: jax.Array, start: jax.Array, box: Box, data: Data, *, noisy: bool
 ) -> tuple[list[Any], tuple[Any, Any]]:
     x, n = inside(x[None], box)[0], len(x)
     arrays = program.value_and_aux(x, data)[1]
     if n > covariance.MAX_PARAMETERS:
         return arrays, (None, False)
+    if noisy:  # The covariance would be that of one draw.
+        return arrays, (jnp.full((n, n), np.nan, x.dtype), False)
     region = region_for(start.astype(x.dtype), box, program.layout, program.value_eps)
     estimated, eps = jnp.asarray(estimated_variables(box, n)), region.eps.max()
     bounds, eps = (region.lower, region.upper), jnp.maximum(eps, program.value_eps)

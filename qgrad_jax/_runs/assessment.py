@@ -5,7 +5,6 @@ races the answer so far, on the same keys. The winner is tested against the targ
 is reported from evaluations that decided nothing, so that no choice can have flattered it.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -179,11 +178,11 @@ class Planner(NamedTuple):
         ended = (now.stage == TEST) & ((now.seen >= now.quota) | (self._left < _FEWEST))
         return select(ended, select(open_ & (self._left >= _FEWEST), longer, reporting), now)
 
-    def reported(self, now: Assessment, point: Callable[[], Array]) -> tuple[Assessment, Outcome]:
+    def reported(self, now: Assessment, point: Array) -> tuple[Assessment, Outcome]:
         xp, old, own = backend_of(now.seen), self.outcome, now.own
         value = now.value_of(own)
         new = old._replace(
-            best_x=select(now.keeps, old.best_x, point()),
+            best_x=select(now.keeps, old.best_x, point),
             best_fun=value,
             best_vector=own.mean[1:],
             estimate=now.tested._replace(error=xp.where(value < np.inf, own.error[0], np.inf)[()]),

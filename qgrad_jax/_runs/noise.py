@@ -60,16 +60,13 @@ def next_cost(run: Run) -> Any:
 def planned(run: Run, limits: Limits) -> Run:
     """With the answer of an assessment that has ended, and a plan for the next iteration."""
     assert run.assessment is not None
-    setup, later = run.setup, run
+    setup, later = run.setup, _with_tolerances(run)
     shapes = setup.form, setup.traits.fixed_cost or 1, _width(run), setup.facts.batch
-    now = Planner(run.outcome, limits, *shapes).begun(run.assessment)
-    if run.outcome.feasibility is not None:
-        later = _with_tolerances(run)
     planner = Planner(later.outcome, limits, *shapes)
-    if run.outcome.feasibility is not None:
+    now = planner.begun(run.assessment)
+    if setup.form.constraints:
         now, later = _restored(planner, now, later)
-    now = planner.tested(planner.raced(now))
-    now, outcome = planner.reported(now, lambda: _recommended(later))
+    now, outcome = planner.reported(planner.tested(planner.raced(now)), _recommended(later))
     later = later._replace(outcome=outcome, assessment=planner.sized(now))
     return select(run.assessment.planned, run, later)
 
@@ -86,8 +83,7 @@ def _recommended(run: Run) -> Array:
 def _with_tolerances(run: Run) -> Run:
     """Noise hides a constraint's slope between close points, so the method's own slopes serve."""
     feasibility, state = run.outcome.feasibility, cast(Any, run.state)
-    assert feasibility is not None
-    if run.setup.form.tolerance is not None:
+    if feasibility is None or run.setup.form.tolerance is not None:
         return run
     shown = tolerances.for_sizes(
         state.constraint_sizes(run.region), run.setup.facts.n, run.setup.form

@@ -13,7 +13,7 @@ from qgrad_jax._arrays.backends import backend_of
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import clip, matmul, norm
 from qgrad_jax._calculus.secants import divide_or_zero as over
-from qgrad_jax._methods.noisy.frames import Frames, through
+from qgrad_jax._methods.noisy.frames import Frames, changed, through
 from qgrad_jax._methods.region import Region
 
 _DENSE_VARIABLES = 100
@@ -230,10 +230,8 @@ def _stretched(
 
 
 def _within_limits(old: Descent, change: Array, most: Array, region: Region) -> Descent:
-    xp, dense = backend_of(old.x), old.metric.ndim == 2
-    spread = (
-        new := old._replace(metric=matmul(old.metric, change) if dense else old.metric * change)
-    ).spread
+    new = old._replace(metric=changed(old.metric, change))
+    xp, dense, spread = backend_of(old.x), old.metric.ndim == 2, new.spread
     wanted = xp.minimum(spread, most)
     if region.integer is not None:
         wanted = xp.where(region.integer, xp.maximum(wanted, _LEAST_INTEGER_SPREAD), wanted)
@@ -242,7 +240,11 @@ def _within_limits(old: Descent, change: Array, most: Array, region: Region) -> 
 
 
 def _blended(size: Array, values: Array, rate: Array) -> Array:
+    largest = abs(values).max()
+    return running_size(size, largest * norm(over(values, largest)) / len(values) ** 0.5, rate)
+
+
+def running_size(size: Array, new: Array, rate: Array) -> Array:
     """A running root mean square, without overflow."""
-    xp, largest = backend_of(size), abs(values).max()
-    new = largest * norm(over(values, largest)) / len(values) ** 0.5
+    xp = backend_of(size)
     return xp.hypot(xp.sqrt(1 - rate) * size, xp.sqrt(rate) * new)

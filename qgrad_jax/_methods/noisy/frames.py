@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of
+from qgrad_jax._arrays.backends import across_rows, backend_of
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import matmul, matvec
@@ -25,8 +25,14 @@ class Parts(NamedTuple):
     """Ahead and behind, each with a row for each pair."""
     again: Array
     """The first pair once more, with another key. It shows the noise in a slope."""
-    rival: Array
-    """An earlier attempt's point, with the key of the first centre."""
+
+    @property
+    def odd(self) -> Array:
+        return (self.sides[0] - self.sides[1]) / 2
+
+    @property
+    def odd_again(self) -> Array:
+        return (self.again[0] - self.again[1]) / 2
 
 
 @jax.tree_util.register_static
@@ -90,17 +96,23 @@ class Frames:
         return (axes - 2 * overlap * mirror).reshape(-1, n), lengths.reshape(-1)
 
     def joined(self, center: Array, offsets: Array, rival: Array) -> Array:
+        """The last slot is for an earlier attempt's point, with the key of the first centre."""
         xp = backend_of(offsets)
         moves = 0 * offsets[: self.count], offsets, -offsets, offsets[:1], -offsets[:1]
         return xp.concatenate([center[None] + xp.concatenate(moves), rival[None]])
 
     def parts(self, rows: Array) -> Parts:
         sides = rows[self.count : -_OTHER_SLOTS].reshape(2, self.pairs, *rows.shape[1:])
-        return Parts(rows[: self.count], sides, rows[-_OTHER_SLOTS:-1], rows[-1])
+        return Parts(rows[: self.count], sides, rows[-_OTHER_SLOTS:-1])
 
     def above_centers(self, parts: Parts) -> Array:
         """The sides, less the centre of their frame. Noise that a key adds to all is then gone."""
         return parts.sides - backend_of(parts.sides).repeat(parts.centers, self.size, axis=0)[None]
+
+
+def changed(matrix: Array, change: Array) -> Array:
+    """Times a change of the metric, for which a vector stands for a diagonal."""
+    return matmul(matrix, change) if change.ndim == 2 else matrix * across_rows(change, matrix)
 
 
 def through(metric: Array, rows: Array) -> Array:

@@ -12,8 +12,8 @@ from qgrad_jax._arrays.form import Form
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._arrays.vectors import lengths_of, matmul, matvec, norm
 from qgrad_jax._calculus.secants import divide_or_zero as over
-from qgrad_jax._methods.noisy.descent import Descent, step_length
-from qgrad_jax._methods.noisy.frames import Frames, Parts, through
+from qgrad_jax._methods.noisy.descent import Descent, running_size, step_length
+from qgrad_jax._methods.noisy.frames import Frames, Parts, changed, through
 from qgrad_jax._methods.phases.local.quadratic_program import QuadraticProgram, solve
 from qgrad_jax._methods.region import Region
 
@@ -47,15 +47,15 @@ class Multipliers(NamedTuple):
     def observed(self, descent: Descent, parts: Parts, offsets: Array, frames: Frames) -> Self:
         """`offsets` are the probes', in the coordinates of the directions."""
         xp, rate, first = backend_of(offsets), descent.memory_rate, descent.age == 0
-        odd, centers = (parts.sides[0] - parts.sides[1]) / 2, parts.centers
+        odd, centers = parts.odd, parts.centers
         known = xp.isfinite(odd)
         sizes = lengths_of(xp.where(known, odd, 0).T) / frames.pairs**0.5
         surprise = xp.where(known, odd - matmul(offsets, self.normals.T), 0)
         trust = xp.where(first, 1, descent.gain**0.5)
         normals = self.normals + trust**2 * matmul(surprise.T, offsets) / (frames.n * frames.count)
         gaps = xp.where(xp.isfinite(centers), centers - self.levels[None], 0).mean(axis=0)
-        sizes = xp.hypot(xp.sqrt(1 - rate) * self.sizes, xp.sqrt(rate) * sizes)
-        repeated = xp.nan_to_num(over((parts.again[0] - parts.again[1]) / 2 - odd[0], sizes))
+        sizes = running_size(self.sizes, sizes, rate)
+        repeated = xp.nan_to_num(over(parts.odd_again - odd[0], sizes))
         noise = self.noise + rate / 4 * (repeated**2 / 2 - self.noise)
         return type(self)(self.values, self.levels + trust * gaps, sizes, noise, normals)
 
@@ -66,7 +66,7 @@ class Multipliers(NamedTuple):
     def bends(self, parts: Parts, descent: Descent, region: Region) -> Array:
         """A penalty on each pair, as the Lagrangian need not curve upwards across a constraint."""
         xp = backend_of(self.values)
-        odd = xp.nan_to_num((parts.sides[0] - parts.sides[1]) / 2)
+        odd = xp.nan_to_num(parts.odd)
         stiffness = _STIFFNESS * over(abs(self.values), self.sizes_over(descent, region))
         return (stiffness[None] * odd**2).sum(axis=1)
 
@@ -94,7 +94,7 @@ class Multipliers(NamedTuple):
         return self._replace(values=values), along + towards / xp.maximum(norm(towards) / 2, 1)
 
     def moved(self, step: Array, change: Array) -> Self:
-        normals = matmul(self.normals, change) if change.ndim == 2 else self.normals * change[None]
+        normals = changed(self.normals, change)
         return self._replace(levels=self.levels + matvec(self.normals, step), normals=normals)
 
     def are_met(self, form: Form) -> Array:

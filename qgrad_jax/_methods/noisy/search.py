@@ -109,7 +109,9 @@ def step(state: NoisyState, region: Region, draws: Draws) -> Step[NoisyState]:
     wanted = state.rival | (np.arange(frames.slots) < frames.slots - 1)
     answer = yield Request(region.fold(points), None, wanted, xp.asarray(frames.samples))
 
-    current, weights = _advanced(state.current, answer, directions, lengths, frames, region)
+    current, weights = _advanced(
+        state.current, answer, directions, lengths, offsets, frames, region
+    )
     state = state._replace(
         current=current, lag=_lag(state, answer, weights, region), spent=state.spent + frames.slots
     )
@@ -118,20 +120,26 @@ def step(state: NoisyState, region: Region, draws: Draws) -> Step[NoisyState]:
 
 
 def _advanced(
-    old: Attempt, answer: Answer, directions: Array, lengths: Array, frames: Frames, region: Region
+    old: Attempt,
+    answer: Answer,
+    directions: Array,
+    lengths: Array,
+    offsets: Array,
+    frames: Frames,
+    region: Region,
 ) -> tuple[Attempt, Array]:
     """Also gives the weights of the constraints."""
     xp, form, (descent, multipliers, _) = backend_of(lengths), region.form, old
     failed = ~(answer.values < np.inf)
     rows = xp.concatenate([answer.values[:, None], answer.vectors[:, : form.constraints]], axis=1)
-    parts = frames.parts(xp.where(failed[:, None], np.nan, rows))
+    rows = xp.where(failed[:, None], np.nan, rows)
+    parts = frames.parts(rows)
     levels = Tally.empty(rows[0]).plus(parts.sides.reshape(-1, rows.shape[1])).mean
     parts = parts._replace(centers=xp.where(xp.isnan(parts.centers), levels[None], parts.centers))
-    sides, again = frames.above_centers(parts), (parts.again[0] - parts.again[1]) / 2
+    sides, again = frames.above_centers(parts), parts.odd_again
     weights, bends = xp.ones(1, rows.dtype), 0 * lengths
     if multipliers is not None:
-        own = frames.parts(xp.where(failed[:, None], np.nan, rows[:, 1:]))
-        offsets = directions * (frames.n**0.5 * lengths[:, None])
+        own = frames.parts(rows[:, 1:])
         multipliers = multipliers.observed(descent, own, offsets, frames)
         weights = xp.concatenate([weights, multipliers.values])
         bends = multipliers.bends(own, descent, region)

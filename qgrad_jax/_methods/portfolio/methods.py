@@ -49,7 +49,7 @@ class PortfolioMethod(Method):
 
     def _traits(self, facts: Facts) -> Traits:
         own, n, patience = self._policy(facts), facts.n, patience_for(facts)
-        if facts.noisy:
+        if facts.noisy:  # Only now, since the policy refuses what a method cannot take.
             return noisy.traits(facts)
         if facts.batch > 1:
             return team.traits(own, patience)

@@ -44,6 +44,9 @@ def _ours(task: Task, seed: int, method: Any = None) -> np.ndarray:
 
 
 def _by_hand(task: Task, seed: int, spread: float, rate: float) -> np.ndarray:
+    """From a random point near the start: no single weight of a network of zeros has a slope."""
+    shift = spread * _unit(task) * np.random.default_rng(seed).normal(size=len(task.start))
+    task = task._replace(start=np.array(jnp.clip(task.start + shift, *task.bounds)))
     steps = task.budget // (2 * len(task.start) + 1)
     adam = optax.adam(lambda k: jnp.asarray(rate * _unit(task)) * jnp.maximum(1 - k / steps, 0))
     return _ours(task, seed, qg.QDescent(adam, spread * _unit(task), two_sided=True))

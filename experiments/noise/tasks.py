@@ -75,7 +75,7 @@ def pendulum(x: jax.Array, key: jax.Array) -> jax.Array:
 
 
 TASKS = {
-    "inventory": Task(inventory, np.full(6, 100.0), 3000, 0, (0, 200)),
+    "inventory": Task(inventory, np.full(6, 100.0), 3000, 168.08, (0, 200)),
     "regression": Task(regression, np.zeros(30), 10_000, 0),
-    "pendulum": Task(pendulum, np.zeros(41), 10_000, 0),
+    "pendulum": Task(pendulum, np.zeros(41), 10_000, 0.28),
 }

@@ -21,7 +21,10 @@ _DENSE_VARIABLES = 100
 _LONGEST_STEP, _LEAST_GAIN = 0.6, 1e-4
 _MOST_SPREAD, _WIDEST_FOR_NOISE, _LEAST_INTEGER_SPREAD = 0.4, 0.3, 0.3
 """The first two are in scales of the problem."""
-_DOUBT, _HASTE, _MOST_NOISE = 300, 2, 100
+_DOUBT, _DOUBT_WITH_A_KEY, _HASTE, _MOST_NOISE = 300, 3, 2, 100
+_SHAKING, _PATIENCE = 3, 12
+"""Noise lengthens the steps until the gain falls, so that they leave shallow basins. It also
+lengthens the running mean of the iterates."""
 
 # Each rate is for a gain of 1, and falls with it.
 _SCALE_RATE, _NOISE_RATE, _PATH_RATE, _AVERAGING_RATE = 0.6, 0.1, 0.25, 3
@@ -36,7 +39,7 @@ _WANTED_RISE, _ALL_NOISE = 1.1, 0.8
 """In slopes, at a gain of 1. The share of noise is only an estimate, so this much counts as all."""
 _CAUTION = 0.5
 """For each variable: how much the scatter of the curvatures slows the metric."""
-_KNEE, _GAIN_OF_A_MEAN = 0.4, 0.15
+_KNEE, _GAIN_OF_A_MEAN = 1.5, 0.15
 """Values beyond the knee, in their usual spread, count by their logarithm: a steep wall must not
 set the step. Past this gain the knee recedes quickly, since the mean is to be minimized."""
 
@@ -126,7 +129,8 @@ def measured(old: Descent, secants: Secants, frames: Frames) -> tuple[Descent, A
 
 def step_length(descent: Descent, frames: Frames) -> Array:
     """For a way down of unit length, in the coordinates of the directions."""
-    return descent.gain * descent.pace * (frames.size / frames.count) ** 0.5
+    shaking = 1 + _SHAKING * backend_of(descent.x).minimum(descent.noise, 1) * descent.gain
+    return shaking * descent.gain * descent.pace * (frames.size / frames.count) ** 0.5
 
 
 def moved(
@@ -141,19 +145,30 @@ def moved(
     """Also gives the factor by which the metric has changed. `blur` is as in `Multipliers`."""
     xp, seen = backend_of(old.x), min(frames.pairs / frames.n, 1)
     x = old.x + through(old.metric, step_length(old, frames) * down)
-    average = old.average + xp.minimum(_AVERAGING_RATE * old.gain * seen, 1) * (x - old.average)
+    rate = _AVERAGING_RATE * old.gain * seen / (1 + _PATIENCE * xp.minimum(old.noise, 1) ** 2)
+    average = old.average + xp.minimum(rate, 1) * (x - old.average)
     stride = old.stride + old.memory_rate * ((down**2).sum() - old.stride)
     heading, reach = over(down, xp.sqrt(stride)), region.reach(x)
-    # Only longer probes can beat noise that has no key, and a guessed scale may be far too small.
-    guess = _WIDEST_FOR_NOISE * reach
-    guess = guess if frames.keyed else xp.maximum(guess, _DOUBT * region.near)
-    widest = xp.where(region.guessed, guess, _WIDEST_FOR_NOISE * region.near)
+    widest = _widest(old, reach, frames, region)
     new, growth = _paced(
         old._replace(x=x, average=average, stride=stride), heading, seen, blur, widest
     )
     new, change = _stretched(new, heading, directions, bends, frames)
     most = xp.maximum(_MOST_SPREAD * reach, widest)
     return _within_limits(new, growth * change, most, region), growth * change
+
+
+def _widest(descent: Descent, reach: Array, frames: Frames, region: Region) -> Array:
+    """The spread up to which noise may widen the probes. A guessed scale may be far too small."""
+    xp, boxed = backend_of(reach), _WIDEST_FOR_NOISE * region.near
+    if not frames.keyed:  # Only longer probes can beat such noise.
+        guess = xp.maximum(_WIDEST_FOR_NOISE * reach, _DOUBT * region.near)
+        return xp.where(region.guessed, guess, boxed)
+    # They narrow as the descent settles, since wide probes shift the minimum of a skewed cost.
+    share = _DOUBT_WITH_A_KEY * descent.least_gain
+    outrun = norm(over(reach, region.near)) / frames.n**0.5
+    guess = share * xp.maximum(reach, outrun * region.near)
+    return xp.where(region.guessed, guess, xp.minimum(boxed, share * region.near))
 
 
 def _odd_and_even(descent: Descent, secants: Secants) -> tuple[Array, Array, Array]:

@@ -41,3 +41,8 @@ hypothesis.settings.load_profile("seeded")
 def pytest_xdist_auto_num_workers():
     """One more than the cores, since many tests wait for a clock or another process."""
     return (os.cpu_count() or 1) + 1
+
+
+def pytest_collection_modifyitems(items):
+    """The slowest file goes first, so that no worker is left alone with it at the end."""
+    items.sort(key=lambda item: item.path.name != "test_device.py")

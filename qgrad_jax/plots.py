@@ -93,7 +93,7 @@ def path(
 
     Args:
         fun: The objective or the residuals. If `result.x` is a JAX array, as after a compiled
-            search, it must be a JAX function.
+            search, it must be a JAX function. Bind its key, if it takes one.
         result: From `minimize(..., history=True)`, with `x` a vector of length 2.
         args: Further arguments of `fun`.
         ax: Matplotlib axes to add to.

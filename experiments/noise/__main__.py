@@ -11,7 +11,7 @@ from experiments.noise import keyed, unseeded
 from experiments.noise.tasks import TASKS
 from experiments.trials import outcomes, seeds
 
-_FUNCTIONS, _TUNING_SEEDS, _SEEDS_OF_A_TASK = range(1, 25), (1, 2, 3), 15
+_FUNCTIONS, _TUNING_SEEDS, _SEEDS_OF_A_TASK = range(1, 25), range(1, 6), 15
 _LEVEL = 1.25
 """Medians within this factor of each other are a draw."""
 
@@ -40,14 +40,14 @@ def on_bbob(jobs: int | None) -> None:
 
 
 def on_simulations(jobs: int | None) -> None:
-    def excesses(solver: str, title: str, settings: list[tuple], own: range | tuple) -> np.ndarray:
+    def excesses(solver: str, title: str, settings: list[tuple], own: range) -> np.ndarray:
         cases = [(solver, title, setting, seed) for setting in settings for seed in own]
         found = np.reshape(outcomes("keyed", keyed.trial, cases, jobs), (len(settings), -1))
         return np.nan_to_num(found, nan=np.inf)
 
     def cell(solver: str, title: str) -> str:
         settings = keyed.SETTINGS[solver]
-        best = settings[excesses(solver, title, settings, _TUNING_SEEDS).mean(axis=1).argmin()]
+        best = settings[np.median(excesses(solver, title, settings, _TUNING_SEEDS), 1).argmin()]
         found = excesses(solver, title, [best], seeds(_SEEDS_OF_A_TASK))
         return f"{median_cell(found, '.3f')} {best or ''}"
 

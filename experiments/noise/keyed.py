@@ -13,11 +13,13 @@ import optax
 from evosax import algorithms
 
 import qgrad_jax as qg
-from experiments.noise.tasks import TASKS, Task
+from experiments.noise.tasks import TASKS, Task, pendulum
 
 BY_HAND = "QDescent with Adam"
 _POPULATIONS, _SPREADS, _RATES = (16, 32, 64, 128), (0.03, 0.1, 0.3, 1), (0.01, 0.03, 0.1, 0.3, 1)
 """Spreads and learning rates are in half-widths of the box, if there is one."""
+_SEARCHING = 0.9
+"""The share of the budget that is left beside the evaluations that report the value."""
 SETTINGS: dict[str, list[tuple]] = {
     "Auto": [()],
     "pycma": [*itertools.product(_POPULATIONS, _SPREADS)],
@@ -44,10 +46,9 @@ def _ours(task: Task, seed: int, method: Any = None) -> np.ndarray:
 
 
 def _by_hand(task: Task, seed: int, spread: float, rate: float) -> np.ndarray:
-    """From a random point near the start: no single weight of a network of zeros has a slope."""
-    shift = spread * _unit(task) * np.random.default_rng(seed).normal(size=len(task.start))
-    task = task._replace(start=np.array(jnp.clip(task.start + shift, *task.bounds)))
-    steps = task.budget // (2 * len(task.start) + 1)
+    if task.cost is pendulum:  # No single weight of a network of zeros has a slope.
+        task = task._replace(start=spread * np.random.default_rng(seed).normal(size=41))
+    steps = _SEARCHING * task.budget / (2 * len(task.start) + 1)
     adam = optax.adam(lambda k: jnp.asarray(rate * _unit(task)) * jnp.maximum(1 - k / steps, 0))
     return _ours(task, seed, qg.QDescent(adam, spread * _unit(task), two_sided=True))
 

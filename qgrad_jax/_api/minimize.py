@@ -116,7 +116,7 @@ def minimize(
         max_evals: The budget of each run. By default 10,000 n, up to a million, but at least 200 n.
             `QGradient` and `QDescent` stop when their next iteration would not fit.
         target: Stop a run once its value at a feasible point is at most this. Fresh evaluations
-            must bear that out under noise, and one more must on the host.
+            must bear that out under noise, and a repeat must on the host.
         tol: Stop a run once it has improved by no more than this for a whole round of restarts, or
             (except with `QGradient`) for 1,000 n evaluations.
         max_time: Stop after about this many seconds, compilation included.
@@ -191,6 +191,8 @@ def minimize(
         except (IndexError, TypeError, ValueError) as error:
             if x0 is init is starts is None and is_scalar(lower) and is_scalar(upper):
                 error.add_note(_ONE_VARIABLE)
+            if isinstance(error, TypeError) and "'key'" in str(error):
+                error.add_note("With takes_key=True, fun is called as fun(x, *args, key=key).")
             raise
 
 

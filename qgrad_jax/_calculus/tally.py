@@ -13,8 +13,8 @@ class Tally(NamedTuple):
 
     count: Array
     mean: Array
-    squares: Array
-    """The sum of the squared deviations from the mean."""
+    size: Array
+    """The norm of the deviations from the mean. Its square could overflow, or vanish."""
 
     @classmethod
     def empty(cls, like: Array) -> Self:
@@ -28,15 +28,18 @@ class Tally(NamedTuple):
         deviations = xp.where(finite, rows - origin[None], 0)
         count, total = self.count + finite.sum(axis=0, dtype=rows.dtype), deviations.sum(axis=0)
         shift = total / xp.maximum(count, 1)
-        squares = self.squares + (deviations**2).sum(axis=0) - total * shift
-        return type(self)(count, origin + shift, xp.maximum(squares, 0))
+        largest = xp.maximum(self.size, abs(deviations).max(axis=0))
+        unit = xp.where(largest > 0, largest, 1)
+        squares = (self.size / unit) ** 2 + ((deviations / unit[None]) ** 2).sum(axis=0)
+        squares -= (total / unit) * (shift / unit)
+        return type(self)(count, origin + shift, unit * xp.sqrt(xp.maximum(squares, 0)))
 
     @property
     def plain_error(self) -> Array:
         """Infinite for fewer than two values."""
         xp = backend_of(self.count)
-        variance = self.squares / xp.maximum(self.count * (self.count - 1), 1)
-        return xp.where((self.count > 1) & (variance < np.inf), xp.sqrt(variance), np.inf)
+        error = self.size / xp.sqrt(xp.maximum(self.count * (self.count - 1), 1))
+        return xp.where((self.count > 1) & (error < np.inf), error, np.inf)
 
     @property
     def error(self) -> Array:

@@ -1,5 +1,6 @@
-"""A Python objective may be noisy though nobody said so. So a point must meet the target twice."""
+"""A Python objective may be noisy though nobody said so. So a value at the target is repeated."""
 
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ from qgrad_jax._arrays.form import Form
 from qgrad_jax._runs.outcome import Outcome
 from qgrad_jax._runs.snapshot import Snapshot
 from qgrad_jax._runs.status import Status, code
+from qgrad_jax._runs.witnesses import Witnesses
 
 _ROUNDINGS = 16
+_REPEATS_OF_A_COUNT, _MOST_TRIALS = 16, 1000
 
 
 def as_saved(saved: Snapshot | None, runs: int) -> np.ndarray:
@@ -26,6 +29,13 @@ def shown(outcome: Outcome, confirmed: float, budget: Any) -> Outcome:
     return outcome._replace(
         status=code(Status.RUNNING if outcome.nfev < budget else Status.MAX_EVALS)
     )
+
+
+def repeats_needed(outcome: Outcome, witnesses: Witnesses | None) -> int:
+    """One, unless the values look like counts or shares of a few trials: those agree by chance."""
+    values = [outcome.best_fun, *(() if witnesses is None else witnesses.evaluations[:, 0])]
+    nearest = [float(Fraction(float(value)).limit_denominator(_MOST_TRIALS)) for value in values]
+    return _REPEATS_OF_A_COUNT if np.allclose(values, nearest, rtol=1e-15, atol=0) else 1
 
 
 def agrees(outcome: Outcome, again: np.ndarray, target: float, form: Form) -> bool:

@@ -68,7 +68,8 @@ class Exchange:
             for index in range(problem.runs)
         ]
         self._confirmed = confirmation.as_saved(saved, problem.runs)
-        """For each run, the best value if a second evaluation has given it too."""
+        """For each run, the best value if enough other evaluations have given it too."""
+        self._agreed = np.zeros(problem.runs, int) + (saved.state.get("agreed", 0) if saved else 0)
         self._round, self._rounds = self._next_round(), 0
         self._witnesses = saved and saved.witnesses
         self._best: dict[int, tuple[float, Any]] = {}
@@ -147,12 +148,14 @@ class Exchange:
                 own = [aux.get(row) for row in rows.tolist()]
                 later._keep_aux(index, self._points(index, places), evaluations[rows], own)
         if repeats:
-            later._confirmed = self._confirmed.copy()
+            later._confirmed, later._agreed = self._confirmed.copy(), self._agreed.copy()
             for index, again in repeats.items():
                 outcome = later._outcome_of(index)
                 if not confirmation.agrees(outcome, again, self.limits.target, self.search.form):
                     return later._under_noise(repeats)
-                later._confirmed[index] = outcome.best_fun
+                later._agreed[index] += 1
+                if later._agreed[index] >= confirmation.repeats_needed(outcome, self._witnesses):
+                    later._confirmed[index], later._agreed[index] = outcome.best_fun, 0
         later._round, later._rounds = later._next_round(), self._rounds + 1
         if self._rounds % (1 << self._rounds.bit_length() >> 3 or 1) == 0:  # Ever more seldom.
             told = np.ones(len(evaluations), bool) if known is None else known
@@ -197,6 +200,8 @@ class Exchange:
         positions = [run and run.positions for run in self._runs]
         if (some := next((own for own in positions if own is not None), None)) is not None:
             state["positions"] = np.array([some if own is None else own for own in positions])
+        if self._agreed.any():
+            state["agreed"] = self._agreed
         return Snapshot(self.outcome(), state, 0, told, None, self.search.form, self._witnesses)
 
     def _outcome_of(self, index: int) -> Outcome:

@@ -36,7 +36,7 @@ class Noise(enum.IntEnum):
     @classmethod
     def of(cls, noisy: Any, takes_key: Any = False) -> "Noise":
         for name, value in (("noisy", noisy), ("takes_key", takes_key)):
-            if value not in (True, False):
+            if not isinstance(value, bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, but got {value!r}.")
         return cls.KEYED if takes_key else cls.DECLARED if noisy else cls.NONE
 

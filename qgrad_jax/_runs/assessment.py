@@ -26,8 +26,9 @@ _SEARCH_PER_REPORT = 8
 """In reports. The next pause also waits until the evaluations have grown by half."""
 _FEWEST_AT_THE_END, _AT_THE_END_ONE_IN, _AT_MOST_ONE_IN = 64, 25, 3
 """The budget that the last assessment keeps back."""
-_FEWEST_TESTED, _TESTED_ONE_IN = 24, 8
-"""A few values of a skewed cost are often all low, and close together too."""
+_FEWEST_TESTED, _TESTED_ONE_IN, _FEWEST_EQUAL = 24, 8, 400
+"""A few values of a skewed cost are often all low, and close together too. If they are all equal,
+the noise may be a rare event that they have missed."""
 _ERRORS_TO_WIN = 2
 """The answer so far must be clearly better, since the method has learned more since then."""
 _MOST_RESTORATIONS = 10
@@ -109,6 +110,12 @@ class Assessment(NamedTuple):
             stage=stage, quota=quota, seen=0 * self.seen, own=empty, rival=empty, lead=lead
         )
 
+    @property
+    def error(self) -> Array:
+        """Values that are all equal may have missed a rare event, so an earlier error stands."""
+        stands = (self.own.size[0] == 0) & (self.tested.error < np.inf)
+        return backend_of(stands).where(stands, self.tested.error, self.own.error[0])[()]
+
     def value_of(self, tally: Tally) -> Array:
         """Infinite if most evaluations failed."""
         mostly = 2 * tally.count[0] >= backend_of(tally.count).maximum(self.seen, 1).astype(
@@ -160,38 +167,41 @@ class Planner(NamedTuple):
         return select((now.stage == RACE) & over & (now.seen > 0), decided, now)
 
     def tested(self, now: Assessment) -> Assessment:
-        """It goes on while the value is below the target, but not yet clearly."""
+        """It goes on while the means meet the target and the constraints, but not yet clearly."""
         xp, value, target = backend_of(now.seen), now.value_of(now.own), self.limits.target
-        ceiling = value + now.own.margin[0] * (
-            1 + _FEWEST_TESTED / 2 / xp.maximum(now.own.count[0], 1)
-        )
+        margin = now.own.margin * (1 + _FEWEST_TESTED / 2 / xp.maximum(now.own.count, 1))
+        fewest = xp.maximum(self.outcome.nfev // _TESTED_ONE_IN, _FEWEST_TESTED)
+        varies = now.own.size.any()
+        enough = xp.where(varies, fewest, xp.maximum(fewest, _FEWEST_EQUAL))
         spare = self._left - select(now.last, 0 * now.seen, self._reserve)
-        most = xp.minimum(
-            xp.maximum(self.outcome.nfev // _TESTED_ONE_IN, 2 * _FEWEST_TESTED), spare // 2
-        )
-        open_ = (value <= target) & ((ceiling > target) | (now.seen < _FEWEST_TESTED))
-        open_ &= now.seen < most
+        most = xp.minimum(xp.maximum(enough, 2 * _FEWEST_TESTED), (spare + now.seen) // 2)
+        # The last assessment has a budget of its own.
+        proved = now.seen >= select(now.last & varies, xp.minimum(enough, most), enough)
+        proved &= self._are_clearly_met(now.own.mean, margin)
+        ceiling = xp.where(proved, value + margin[0], np.inf)[()]
+        open_ = (value <= target) & (ceiling > target) & (now.seen < most)
+        open_ &= self._miss(now.own, 0 * margin) == 0
         size = xp.maximum(self._size, select(ceiling <= target, now.seen, 0 * now.seen))
         reporting = now.anew(REPORT, select(now.last, self._left, xp.minimum(size, self._left)))
-        reporting = reporting._replace(tested=Estimate(now.tested.error, value, ceiling))
+        reporting = reporting._replace(tested=Estimate(now.error, value, ceiling))
         longer = now._replace(quota=xp.minimum(2 * now.seen, most))
         ended = (now.stage == TEST) & ((now.seen >= now.quota) | (self._left < _FEWEST))
         return select(ended, select(open_ & (self._left >= _FEWEST), longer, reporting), now)
 
     def reported(self, now: Assessment, point: Array) -> tuple[Assessment, Outcome]:
         xp, old, own = backend_of(now.seen), self.outcome, now.own
-        value = now.value_of(own)
+        value, tested = now.value_of(own), now.tested._replace(error=now.error)
         new = old._replace(
             best_x=select(now.keeps, old.best_x, point),
             best_fun=value,
             best_vector=own.mean[1:],
-            estimate=now.tested._replace(error=xp.where(value < np.inf, own.error[0], np.inf)[()]),
+            estimate=tested._replace(error=xp.where(value < np.inf, tested.error, np.inf)[()]),
         )
         if old.feasibility is not None:
             granted = own.margin[1 : 1 + self.form.constraints]
             new = new._replace(feasibility=old.feasibility._replace(granted=granted))
         due = old.nfev + xp.maximum(old.nfev // 2, _SEARCH_PER_REPORT * self._size)
-        searching = now._replace(stage=SEARCH, due=due, finished=now.finished + 1)
+        searching = now._replace(stage=SEARCH, due=due, tested=tested, finished=now.finished + 1)
         ended = (now.stage == REPORT) & (now.seen >= now.quota)
         return select(ended, (searching, select(now.seen > 0, new, old)), (now, old))
 
@@ -209,6 +219,12 @@ class Planner(NamedTuple):
         xp, misses = backend_of(margin), self.form.violations(tally.mean[1:])
         allowed = xp.maximum(feasibility.tolerances, margin[1 : 1 + len(misses)])
         return xp.where(misses > allowed, misses, 0).max()
+
+    def _are_clearly_met(self, mean: Array, margin: Array) -> Any:
+        if (feasibility := self.outcome.feasibility) is None:
+            return np.True_
+        above, below = (self.form.violations((mean + side)[1:]) for side in (margin, -margin))
+        return ((above <= feasibility.tolerances) & (below <= feasibility.tolerances)).all()
 
     @property
     def _left(self) -> Array:

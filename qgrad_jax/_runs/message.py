@@ -15,6 +15,11 @@ def message_of(result: Any) -> str:
     """Under `vmap`, of all its problems together."""
     statuses = [Status(code) for code in np.unique(result.status).tolist()]
     parts = [status.MESSAGES[each] for each in statuses]
+    if statuses == [Status.NONFINITE] and result.fun_error is not None:
+        return (
+            "Most evaluations at x were NaN or infinite, or ran past eval_timeout, so it has no "
+            "mean. Return a large value in place of a failure, or give bounds that avoid them."
+        )
     if Status.NONFINITE in statuses or Status.INVALID_INPUT in statuses:
         return " ".join([*parts, *_on_the_residuals(result.residuals)])
     shortfalls = np.unique(result._shortfall)

@@ -47,6 +47,10 @@ class Estimate(NamedTuple):
         unknown = xp.full_like(values, np.inf)[()]
         return cls(unknown, xp.where(values < np.inf, largest, unknown)[()], unknown)
 
+    @property
+    def is_of_a_mean(self) -> Any:
+        return self.ranking < np.finfo(self.ranking.dtype).max
+
 
 class Outcome(NamedTuple):
     """It means the same whichever method, or release, produced it. It may hold several runs."""
@@ -80,6 +84,12 @@ class Outcome(NamedTuple):
         form, tolerances, granted = self.feasibility
         misses = form.violations(self.best_vector)
         return (self.best_fun < np.inf) & ((misses <= tolerances) | (misses <= granted)).all(-1)
+
+    @property
+    def is_within_tolerances(self) -> Any:
+        """Feasible with nothing granted."""
+        own = self.feasibility
+        return self._replace(feasibility=own and own._replace(granted=own.tolerances)).feasible
 
     def reaches(self, target: Any) -> Any:
         value = self.feasible_fun

@@ -186,8 +186,12 @@ def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Re
         x, outcome.best_fun, *counts, shortfalls == 0, status, history, None, violation, feasible
     )
     if (estimate := outcome.estimate) is not None:
+        # The lowest value often belongs to the run that misses most, short of being caught.
         reached = status == Status.TARGET.value
-        ranking = xp.where(reached.any() & ~reached, np.inf, estimate.ranking)
+        first = (
+            xp.where(reached.any(), reached, outcome.is_within_tolerances) & estimate.is_of_a_mean
+        )
+        ranking = xp.where(first.any() & ~first, np.inf, estimate.ranking)
         runs = replace(runs, fun_error=estimate.error, _ranking=ranking)
     index = best_run(runs)
     best = jax.tree.map(lambda leaf: leaf[index], runs)

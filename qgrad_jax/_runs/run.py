@@ -131,9 +131,9 @@ def start(
         known = KnownPoints.with_only(x, evaluation)
     paid = zero if setup.traits.fixed_cost is None else None
     run = Run(setup, outcome, method, state, region, seed.key, last_gain, known, paid, nan_at)
-    return noted(
-        run._replace(assessment=estimate and Assessment.at_first(evaluation, zero)), np.True_
-    )
+    if setup.facts.noisy:
+        run = run._replace(assessment=Assessment.at_first(evaluation, zero))
+    return noted(run, np.True_)
 
 
 def admitted(run: Run, request: Request) -> Request:
@@ -168,7 +168,7 @@ def competes(run: Run, request: Request) -> bool:
 def with_tolerances(run: Run, request: Request, evaluations: Array) -> Run:
     """Only once a request is complete, so that the order of its evaluations does not matter."""
     outcome, subspace = run.outcome, run.setup.subspace
-    if outcome.feasibility is None or run.setup.form.tolerance is not None or run.assessment:
+    if outcome.feasibility is None or run.setup.form.tolerance is not None or run.setup.facts.noisy:
         return run
     xp = backend_of(evaluations)
     points = xp.concatenate([outcome.best_x[None], request.at(xp.arange(request.size))])
@@ -188,7 +188,7 @@ def with_state(run: Run, state: Any, assessment: Assessment | None = None) -> Ru
         outcome.feasibility is not None
         and form.equalities
         and form.tolerance is None
-        and not assessment
+        and assessment is None
     ):
         (x, evaluation, allowance), feasibility = state.claim, outcome.feasibility
         misses = form.violations(evaluation[1:])

@@ -30,6 +30,7 @@ class Shortfall(enum.IntEnum):
     NO_MINIMUM = 7
     UNCHECKED = 8
     UNCONFIRMED = 9
+    UNASSESSED = 10
 
 
 MESSAGES = {
@@ -41,6 +42,10 @@ MESSAGES = {
     Shortfall.TOO_FEW: "Too few evaluations gave a value for this to count as a search.",
     Shortfall.TARGET: "The target was not reached.",
     Shortfall.UNCONFIRMED: "The value meets the target, but no other evaluations bear it out.",
+    Shortfall.UNASSESSED: (
+        "It stopped before fresh evaluations had assessed any point, so this is still the start. "
+        "Let it run for longer, or limit it by max_evals, which keeps some back for that."
+    ),
     Shortfall.TOL: "The search had not converged to tol; that may take 1,000n evaluations.",
     Shortfall.NO_MINIMUM: "The fit has not converged; raise max_evals, or go on from this x.",
     Shortfall.UNCHECKED: "This is the saved result, which could not be checked in time.",
@@ -55,6 +60,10 @@ def shortfalls(search: Search, outcome: Outcome, status: Array) -> Array:
     failed, tried = failures(search, outcome, status)
     fewest = xp.where(complete, 0, xp.minimum(free + 1, _FEWEST_VALUES))
     fewest = xp.where(tried - failed < tried / _MOSTLY_FAILED, _MOSTLY_FAILED * (free + 1), fewest)
+    unassessed = False
+    if outcome.estimate is not None:
+        fewest = xp.where(complete, 0, xp.maximum(fewest, 2 * (search.traits.fixed_cost or 0)))
+        unassessed = ~outcome.estimate.is_of_a_mean
     error = (status == Status.INVALID_INPUT.value) | (status == Status.OBJECTIVE_ERROR.value)
     conditions = {
         Shortfall.NONE: status == Status.TARGET.value,
@@ -63,6 +72,7 @@ def shortfalls(search: Search, outcome: Outcome, status: Array) -> Array:
         Shortfall.UNSTARTED: (outcome.nfev == 0).any(),
         Shortfall.UNCONFIRMED: search.target is not None and outcome.feasible_fun <= search.target,
         Shortfall.TOO_FEW: tried - failed <= fewest,
+        Shortfall.UNASSESSED: unassessed,
         Shortfall.TARGET: search.target is not None,
         Shortfall.TOL: (search.tol is not None) & (status != Status.CONVERGED.value) & ~complete,
     }

@@ -36,7 +36,7 @@ def change_in_objective(
     """The evidence for a change, if there is any. `columns` are those that can be evaluated."""
     outcome, witnesses = saved.outcome, [saved.witnesses] if saved.witnesses else []
     columns = np.arange(1 + saved.form.constraints) if columns is None else columns
-    known = np.isfinite(outcome.best_fun) & (not search.facts.keyed)  # That is a mean over keys.
+    known = np.isfinite(outcome.best_fun) & (outcome.estimate is None)  # No draw equals a mean.
     stored = zip((outcome.best_x[known], best_evaluations(outcome)[known]), *witnesses, strict=True)
     points, old = map(np.concatenate, stored)
     if len(points) == 0:
@@ -74,6 +74,7 @@ def change_in_objective(
 
     # Under noise the best value was a lucky one, and any single other may have been an outlier.
     noisy = np.fmax.reduce(seen) > np.fmin.reduce(seen)
+    noisy |= outcome.estimate is not None and not search.facts.keyed
     gaps = beyond(_GREATEST_NOISE / len(seen)) & ~(noisy & lucky[:, None])
     gaps &= gaps.sum(axis=0) > noisy.any(axis=0)
     gaps |= beyond(_GREATEST_LUCK) & lucky[:, None]

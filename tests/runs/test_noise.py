@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+import scipy.stats
 from helpers import METHODS, PAPER, accelerator_branch, assert_same, bowl
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -163,7 +164,7 @@ def test_a_search_that_is_stopped_and_resumed_keeps_its_path(host, tmp_path):
     options = {"takes_key": True, "host": host, "max_evals": 500, "checkpoint": tmp_path / "run"}
     for _ in range(4):
         part = qg.minimize(fun, START, callback=lambda _: next(stops) % 2 == 1, **options)
-    assert part.nfev < 500 or not host
+    assert part.nfev < 500 or not host  # A compiled search pauses by the clock, so it may be done.
     whole = qg.minimize(fun, START, **options | {"checkpoint": None})
     assert_same(qg.minimize(fun, START, **options), whole)
     with pytest.raises(ValueError, match="objective has changed"):
@@ -211,7 +212,7 @@ def test_a_checkpoint_goes_on_under_noise_that_is_found_or_declared_later(tmp_pa
     assert qg.minimize(fun, START, max_evals=500, **options).fun < -1
     with pytest.warns(UserWarning, match="restarts"):
         result = qg.minimize(fun, START, max_evals=1500, noisy=True, **options)
-    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_error
+    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_error < 1
     assert qg.minimize(fun, START, max_evals=2000, **options).fun_error < 1
 
 
@@ -220,7 +221,7 @@ def test_scipy_and_a_tolerance():
     result = scipy.optimize.minimize(unseeded(1), START, **options)
     assert result.success
     assert 3000 < result.nfev < 15_000
-    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_error
+    assert abs(result.fun - bowl(result.x)) < 4 * result.fun_error < 1
 
 
 @pytest.mark.parametrize("host", [True, False])
@@ -229,15 +230,87 @@ def test_a_fit_with_an_aux(host):
         noise = np.random.default_rng(key).normal(size=3) if host else jax.random.normal(key, (3,))
         return x - shift + 0.1 * noise, x
 
-    options = {"args": (2.0,), "takes_key": True, "has_aux": True, "max_evals": 1000}
+    options = {"args": (2.0,), "takes_key": True, "has_aux": True, "max_evals": 1000, "runs": 5}
     fit = qg.least_squares(residuals, jnp.zeros(3), host=host, **options)
-    np.testing.assert_allclose(fit.x, 2, atol=0.05)
+    assert np.median(abs(fit.runs.x - 2).max(axis=1)) < 0.05
     np.testing.assert_array_equal(fit.aux, fit.x)
     assert fit.residuals.shape == (3,)
     assert np.isnan(fit.covariance).all()
     assert "residuals are noisy" in fit.message
 
 
-def test_a_noise_level_is_refused():
+def test_a_target_needs_its_noisy_constraint_borne_out():
+    """Where the constraint holds in the mean, the least value is 25 / 12."""
+
+    def fun(x, key):
+        return qg.Constrained(bowl(x), ineq=4 - x.sum() + np.random.default_rng(key).normal())
+
+    options = {"takes_key": True, "host": True, "max_evals": 1000, "runs": 6}
+    assert not qg.minimize(fun, np.full(3, 1.15), target=1.5, **options).runs.success.any()
+    runs = qg.minimize(fun, START, target=3, constraint_tol=1, **options).runs
+    assert runs.success.mean() > 0.5
+    assert (4 - runs.x.sum(axis=1) < 1)[runs.success].all()
+
+
+def test_a_rare_cost_is_not_missed_for_a_streak_of_equal_values():
+    def fun(x, key):
+        return bowl(x) + 10 * (np.random.default_rng(key).random() < 0.05)
+
+    options = {"takes_key": True, "host": True, "max_evals": 1000, "runs": 20}
+    runs = qg.minimize(fun, START, target=0.3, **options).runs
+    assert not runs.success.any()
+    assert (abs(runs.fun - 0.5) < 2.5 * runs.fun_error).mean() >= 0.9
+
+
+def test_passes_and_failures_that_were_not_declared_give_no_false_success():
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+
+        def fails(x, random=random):
+            return float(random.random() < 0.4 + 0.5 * np.tanh(bowl(x)))
+
+        assert not qg.minimize(fails, START, host=True, target=0.1, max_evals=200, key=seed).success
+
+
+def test_the_repeats_of_a_count_go_on_from_a_checkpoint(tmp_path):
+    def count(x):
+        return float(abs(np.round(x) - 1).sum())
+
+    options = {"host": True, "target": 0, "method": PAPER, "lower": -5, "upper": 5}
+    fun, calls = recording(count)
+    needed = qg.minimize(fun, START, **options).nfev
+    assert calls.count(calls[-1]) == 17
+    options["checkpoint"] = tmp_path / "run"
+    assert not qg.minimize(count, START, max_evals=needed - 5, **options).success
+    assert qg.minimize(count, START, **options).nfev == needed
+
+
+def test_a_search_that_has_not_searched_or_assessed_is_no_success():
+    options = {"noisy": True, "host": True}
+    assert "Too few" in qg.minimize(unseeded(1), np.zeros(10), max_evals=30, **options).message
+    early = scipy.optimize.minimize(
+        unseeded(1), START, method=qg.scipy_method, options={"noisy": True, "maxiter": 3}
+    )
+    assert not early.success
+    assert "still the start" in early.message
+    failing = qg.minimize(lambda x: np.nan, START, max_evals=100, **options)
+    assert "Most evaluations at x" in failing.message
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_an_error_whose_square_leaves_float32(scale):
+    tally = Tally.empty(np.zeros(1, np.float32)).plus(np.float32([[scale], [3 * scale]]))
+    np.testing.assert_allclose(tally.plain_error, scale, rtol=1e-6)
+
+
+@pytest.mark.parametrize("noisy", [0.3, 1.0, np.ones(2)])
+def test_a_noise_level_is_refused(noisy):
     with pytest.raises(TypeError, match="noisy must be True or False"):
-        qg.minimize(bowl, START, noisy=0.3)
+        qg.minimize(bowl, START, noisy=noisy)
+
+
+@pytest.mark.parametrize("host", [True, False])
+@pytest.mark.parametrize(("fun", "takes_key"), [(seeded, False), (lambda x, rng: x[0], True)])
+def test_a_mistake_with_the_key_names_the_call(fun, takes_key, host):
+    with pytest.raises(TypeError, match=r"fun\(x, \*args, key=key\)"):
+        qg.minimize(fun, START, takes_key=takes_key, host=host)

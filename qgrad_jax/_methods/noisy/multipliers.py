@@ -55,8 +55,9 @@ class Multipliers(NamedTuple):
         normals = self.normals + trust**2 * matmul(surprise.T, offsets) / (frames.n * frames.count)
         gaps = xp.where(xp.isfinite(centers), centers - self.levels[None], 0).mean(axis=0)
         sizes = running_size(self.sizes, sizes, rate)
-        repeated = xp.nan_to_num(over(parts.odd_again - odd[0], sizes))
-        noise = self.noise + rate / 4 * (repeated**2 / 2 - self.noise)
+        # Not the odd part alone: a key cancels noise in the slopes, but not in the levels.
+        repeated = xp.nan_to_num(over(parts.again - parts.sides[:, 0], sizes[None]))
+        noise = self.noise + rate / 4 * ((repeated**2).sum(axis=0) / 8 - self.noise)
         return type(self)(self.values, self.levels + trust * gaps, sizes, noise, normals)
 
     def sizes_over(self, descent: Descent, region: Region) -> Array:
@@ -71,7 +72,7 @@ class Multipliers(NamedTuple):
         return (stiffness[None] * odd**2).sum(axis=1)
 
     def blur(self, form: Form) -> Array:
-        """The largest share of noise in the slope of a constraint that is active."""
+        """The largest share of noise in the changes of a constraint that is active."""
         active = (self.values != 0) | (form.violations(self.levels) > 0)
         return backend_of(active).where(active, self.noise, 0).max()
 

@@ -11,7 +11,7 @@ from experiments.noise import keyed, unseeded
 from experiments.noise.tasks import TASKS
 from experiments.trials import outcomes, seeds
 
-_FUNCTIONS, _TUNING_SEEDS, _SEEDS_OF_A_TASK = range(1, 25), range(1, 6), 15
+_FUNCTIONS, _TUNING_SEEDS, _SEEDS_OF_A_TASK = range(1, 25), range(1, 16), 15
 _LEVEL = 1.25
 """Medians within this factor of each other are a draw."""
 

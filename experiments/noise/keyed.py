@@ -16,7 +16,7 @@ import qgrad_jax as qg
 from experiments.noise.tasks import TASKS, Task, pendulum
 
 BY_HAND = "QDescent with Adam"
-_POPULATIONS, _SPREADS, _RATES = (16, 32, 64, 128), (0.03, 0.1, 0.3, 1), (0.01, 0.03, 0.1, 0.3, 1)
+_POPULATIONS, _SPREADS, _RATES = (8, 16, 32, 64), (0.03, 0.1, 0.3, 1), (0.01, 0.03, 0.1, 0.3, 1)
 """Spreads and learning rates are in half-widths of the box, if there is one."""
 _SEARCHING = 0.9
 """The share of the budget that is left beside the evaluations that report the value."""

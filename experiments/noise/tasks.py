@@ -16,7 +16,7 @@ class Task(NamedTuple):
     start: np.ndarray
     budget: int
     least: float
-    """The lowest true cost that far longer searches have found."""
+    """The lowest true cost that far longer searches have found, with the draws of float32."""
     bounds: tuple[float, float] | tuple[None, None] = None, None
 
     def excess(self, x: np.ndarray) -> float:
@@ -75,7 +75,7 @@ def pendulum(x: jax.Array, key: jax.Array) -> jax.Array:
 
 
 TASKS = {
-    "inventory": Task(inventory, np.full(6, 100.0), 3000, 168.08, (0, 200)),
+    "inventory": Task(inventory, np.full(6, 100.0), 3000, 167.69, (0, 200)),
     "regression": Task(regression, np.zeros(30), 10_000, 0),
     "pendulum": Task(pendulum, np.zeros(41), 10_000, 0.28),
 }

@@ -17,6 +17,7 @@ nav:
       - gpu.md
       - toolkit.md
       - optax.md
+      - autodiff.md
   - Reference:
       - long-runs.md
       - jax.md

@@ -21,6 +21,7 @@ LAYERS = [
     "_runs",
     "_supervision",
     "_compiled_loop",
+    "_sensitivity",
     "_host_loop",
     "_api",
     "plots",

@@ -29,9 +29,10 @@ from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs.hardware import Hardware
 from qgrad_jax._runs.history import history_size
-from qgrad_jax._runs.result import Result, result_of
+from qgrad_jax._runs.result import Result, result_of, with_array_aux
 from qgrad_jax._runs.snapshot import Snapshot
 from qgrad_jax._runs.status import Status
+from qgrad_jax._sensitivity.rules import differentiable, differentiable_aux, differentiable_fit
 from qgrad_jax._supervision import progress_bar
 from qgrad_jax._supervision.checkpoint import Checkpoint, resumed_from
 from qgrad_jax._supervision.engine import Engine
@@ -106,7 +107,9 @@ def compiled(
         result = _searched(search, objective, oversight, hardware, program, data, traced)
         try:
             if objective.fitting:
-                result = compiled_fit.with_fit(search.problem, *trace(in_full=True), result)
+                full = trace(in_full=True)
+                fitted = compiled_fit.with_fit(search.problem, *full, result)
+                result = differentiable_fit(fitted, *full) if traced else fitted
         except KeyboardInterrupt:
             result = replace(result, status=np.int32(Status.INTERRUPTED))
         return result if traced else _on_device(result, hardware)
@@ -140,9 +143,10 @@ def _searched(
         traced=traced,
     )
     if traced:
-        outcome = run_whole(ensemble, limits)
+        outcome = differentiable(run_whole(ensemble, limits), search, limits, program, data)
         result = result_of(search, limits.max_evals, outcome, Status.RUNNING)
-        return ensemble.with_aux(result, outcome)
+        arrays = differentiable_aux(ensemble.aux_arrays(outcome), outcome, program, data)
+        return with_array_aux(result, arrays, program.aux.around)
     on_nan = partial(_raise_at_nan, objective.called, objective.inputs, search.problem.layout)
     engine = CompiledEngine(ensemble, limits, saved, on_nan if debug_nans else None)
     return oversight.run(engine, search, limits, file, saved)
@@ -177,6 +181,7 @@ def _refuse_if(traced: bool, **given: Any) -> None:
     for name, value in given.items():
         if traced and value is not None:
             raise ValueError(
-                f"{name} needs Python between iterations, so it cannot be used inside jit or vmap. "
+                f"{name} needs Python between iterations, so it cannot be used inside jit or vmap, "
+                "or be differentiated. "
                 "Call minimize outside the transformation; runs=N gives a batch."
             )

@@ -74,7 +74,8 @@ def minimize(
     """Search for the global minimum of `fun(x, *args)`.
 
     It works inside `jit` and `vmap`, except with the options that need Python between iterations:
-    `host`, `max_time`, `callback` and `checkpoint`.
+    `host`, `max_time`, `callback` and `checkpoint`. So do `jax.grad` and `jax.jvp`, which give the
+    [derivatives of the minimum](autodiff.md#differentiate-a-solution).
 
     Args:
         fun: Returns one real number, or a `Constrained`. NaN and infinities count as failed

@@ -17,6 +17,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def held(tree: Any) -> Any:
+    """`stop_gradient`, which leaves concrete values concrete under `jit`."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def leaves_of(args: tuple[Any, ...]) -> list[Any]:
     """The `args` of a Python objective need not be a valid pytree."""
     try:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.checks import is_traced
+from qgrad_jax._arrays.checks import held, is_traced
 from qgrad_jax._arrays.types import Array
 from qgrad_jax._compiled_loop.compiler import Kernels
 from qgrad_jax._compiled_loop.functions import Functions, fits_numpy, inside, start, start_in_numpy
@@ -103,14 +103,15 @@ class Ensemble:
         return self.functions.places(group, self.search.problem.runs)
 
     def with_aux(self, result: Result, outcome: Outcome) -> Result:
+        return with_array_aux(result, self.aux_arrays(outcome), self._objective.aux.around)
+
+    def aux_arrays(self, outcome: Outcome) -> list[Any]:
         """The loop carries no aux: it comes from one more evaluation of each run's best point."""
-        program, arrays = self._objective, []
+        program, box, arrays = self._objective, self.search.problem.box, []
         if any(program.aux.partition.chosen):
             aux_at = partial(evaluating_in_turns, _aux_at, len(outcome.best_x) * program.footprint)
-            arrays = program.run("aux", aux_at, outcome.best_x, self.search.problem.box, self.data)
-        if not is_traced(outcome, arrays):
-            arrays = jax.device_get(arrays)
-        return with_array_aux(result, arrays, program.aux.around)
+            arrays = program.run("aux", aux_at, *held((outcome.best_x, box, self.data)))
+        return arrays if is_traced(outcome, arrays) else jax.device_get(arrays)
 
     def _blank(self, setup: Setup, traced: bool) -> Run:
         """The shapes of a pool of one run."""

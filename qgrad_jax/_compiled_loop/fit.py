@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qgrad_jax._arrays.checks import held
 from qgrad_jax._arrays.parts import Parts
 from qgrad_jax._calculus import covariance
 from qgrad_jax._calculus.limit import NOT_DIFFERENTIABLE
@@ -30,7 +31,8 @@ def with_fit(problem: Problem, program: Program, data: Data, result: Result) -> 
         partial(_fit, noisy=noisy),
         max(program.footprint, min(len(x) * program.footprint, 2**25)),
     )
-    arrays, found = shared.run(("fit", noisy), fit, x, problem.starts[0], problem.box, data)
+    inputs = held((x, problem.starts[0], problem.box, data))
+    arrays, found = shared.run(("fit", noisy), fit, *inputs)
     return with_covariance(result, program.aux.around(arrays)[1], *found)
 
 

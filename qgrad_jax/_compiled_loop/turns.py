@@ -9,15 +9,18 @@ import jax.numpy as jnp
 
 from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._probing.chunks import even_split
-from qgrad_jax._probing.program import Program, differentiated_as
+from qgrad_jax._probing.program import Program
 
 
 def in_turns(function: Callable[..., Any], program: Program, at_once: int) -> Callable[..., Any]:
-    """`function`, which evaluates `program`, and of which `vmap` vectorizes `at_once` calls."""
+    """`function`, which evaluates `program`, and of which `vmap` vectorizes `at_once` calls.
+
+    Its inputs must be `held`, since `custom_vmap` cannot be differentiated in every mode.
+    """
     traced_once = jax.jit(function)
     if program.names_an_axis:  # The problems may depend on one another.
         return traced_once
-    return differentiated_as(traced_once, _with_rule(traced_once, at_once))
+    return _with_rule(traced_once, at_once)
 
 
 def evaluating_in_turns(

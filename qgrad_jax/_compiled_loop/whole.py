@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qgrad_jax._arrays.checks import held
 from qgrad_jax._compiled_loop.ensemble import Ensemble
 from qgrad_jax._compiled_loop.functions import Functions
 from qgrad_jax._compiled_loop.turns import in_turns
@@ -15,7 +16,7 @@ from qgrad_jax._runs.outcome import Outcome
 
 
 def run_whole(ensemble: Ensemble, limits: Limits) -> Outcome:
-    """Every run to its end."""
+    """Every run to its end. The path has a derivative, but that is not the minimum's."""
     problem, functions = ensemble.search.problem, ensemble.functions
 
     def build() -> Callable[..., Outcome]:
@@ -23,7 +24,8 @@ def run_whole(ensemble: Ensemble, limits: Limits) -> Outcome:
         return jax.jit(in_turns(whole, ensemble.program, functions.sizes.problems))
 
     whole = ensemble.program.compiled(("whole", functions.kind, problem.runs), build)
-    return whole(ensemble.method, problem.starts, problem.box, problem.key, limits, ensemble.data)
+    inputs = ensemble.method, problem.starts, problem.box, problem.key, limits, ensemble.data
+    return whole(*held(inputs))
 
 
 def _whole(

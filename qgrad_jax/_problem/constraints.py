@@ -48,6 +48,8 @@ class _Range:
             own.broadcast_to(own.ravel(own.asarray(side, values.dtype)), values.shape)
             for side in (self.lower, self.upper)
         )
+        if traced and self.lower is self.upper:
+            return values[:0], values - lower
         if traced:  # Which sides are open or equal is not known.
             return xp.concatenate([lower - values, values - upper]), values[:0]
         equal = lower == upper
@@ -131,7 +133,7 @@ def _range(name: str, given: Any, n: int) -> _Range:
 
 def _sides(name: str, lower: Any, upper: Any) -> tuple[Any, Any]:
     if is_traced(lower, upper):
-        return jnp.asarray(lower), jnp.asarray(upper)
+        return (lower, upper) if lower is upper else (jnp.asarray(lower), jnp.asarray(upper))
     try:
         low, high = np.broadcast_arrays(np.array(lower, float), np.array(upper, float))
         valid = bool(((low <= high) & (low < np.inf) & (high > -np.inf)).all())

@@ -1,0 +1,1 @@
+"""The derivatives of a solution, from its optimality conditions and not from the search."""

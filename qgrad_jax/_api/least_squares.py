@@ -24,7 +24,9 @@ def least_squares(
             `(model - data) / sigma`. It may return that as the value of a `Constrained`. On the
             host, the masked entries of a NumPy masked array are left out.
         x0: The start, as for `minimize`.
-        **options: The keywords of `minimize`. `target` and `tol` refer to the sum of squares.
+        **options: The keywords of `minimize`. `target` and `tol` refer to the sum of squares. A
+            `jac` of your own gives the Jacobian of the residuals: a matrix with a column for each
+            variable, as in SciPy, or arranged as by `jax.jacobian`.
 
     Returns:
         A `Result` whose `fun` is the sum of squares (not half of it), with the `residuals`,

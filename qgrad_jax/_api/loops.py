@@ -133,11 +133,11 @@ def _searched(
     )
     file, search, saved = resumed_from(oversight.checkpoint, search, objective.args)
     debug_nans = bool(oversight.guards.debug_nans) and not traced
+    searched = objective.differentiated(program, data, search)
     ensemble = Ensemble(
-        program,
-        data,
+        *searched,
         search,
-        placement_for(program, hardware, search, traced),
+        placement_for(searched[0], hardware, search, traced),
         history=history_size(search, None if saved is None else saved.outcome.history),
         debug_nans=debug_nans,
         traced=traced,

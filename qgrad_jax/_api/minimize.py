@@ -3,11 +3,11 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Literal
 
 from qgrad_jax._api import loops
 from qgrad_jax._api.keywords import with_keyword_advice
-from qgrad_jax._api.objective import UserObjective, check_calling
+from qgrad_jax._api.objective import UserObjective, check_calling, checked_jac, objection_to_jac
 from qgrad_jax._arrays.checks import as_args, is_scalar, leaves_of, require
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
@@ -43,6 +43,7 @@ def minimize(
     *,
     args: Args = (),
     has_aux: bool = False,
+    jac: Literal["autodiff"] | Callable[..., Any] | bool | None = None,
     noisy: bool = False,
     takes_key: bool = False,
     init: StartSampler | None = None,
@@ -84,6 +85,10 @@ def minimize(
             Equinox module, the float arrays are the variables.
         args: Further arguments of `fun`. New values of the same shapes need no compilation.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point.
+        jac: Exact derivatives, [for the descents](autodiff.md#search-with-gradients): `"autodiff"`, a
+            function `jac(x, *args)`, or `True` if `fun` returns `(value, gradient)`; with `has_aux`,
+            `((value, aux), gradient)`. A gradient is like `x`. For a `Constrained`, give one that
+            holds the gradient and the Jacobians. A value with its gradient is one evaluation.
         noisy: The same point can give different values. The search then minimizes their mean, and
             `result.fun` is a mean of fresh evaluations, with the standard error `fun_error`.
         takes_key: `fun` is called as `fun(x, *args, key=key)`, and draws its noise from that key.
@@ -149,6 +154,9 @@ def minimize(
     args, host = as_args(args), bool(host or vectorized or executor is not None)
     check_calling(fun, executor)
     _check_long_run_options(max_time, callback, executor, eval_timeout)
+    jac, noise = checked_jac(jac), Noise.of(noisy, takes_key)
+    if jac is not None and (objection := objection_to_jac(method, noise, integer, vectorized)):
+        raise ValueError(f"{objection} Leave out one of the two.")
     hardware = Hardware(None)
     if not host:
         hardware = Hardware(devices).following(x0, starts, leaves_of(args), lower, upper, key)
@@ -176,10 +184,11 @@ def minimize(
             batch=batch,
             host=host,
             constraint_tol=constraint_tol,
-            noise=Noise.of(noisy, takes_key),
+            noise=noise,
+            jac=jac is not None,
         )
         given = Constraints.of(constraints, problem.layout.size)
-        objective = UserObjective.of(fun, args, bool(has_aux), given, search)
+        objective = UserObjective.of(fun, args, bool(has_aux), given, search, jac)
         if given:
             search.require_constraints()
         oversight = loops.Oversight(max_time, callback, progress, checkpoint, guards, began)

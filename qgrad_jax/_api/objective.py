@@ -3,10 +3,12 @@
 import inspect
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qgrad_jax._arrays import rng
 from qgrad_jax._arrays.constrained import Constrained
@@ -15,7 +17,10 @@ from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.parts import Parts, parts_of
 from qgrad_jax._arrays.returns import value_and_aux
 from qgrad_jax._arrays.types import Objective, Variables
+from qgrad_jax._calculus.derivatives import Derivatives, as_rows, slopes_of
 from qgrad_jax._host_loop.evaluations import HostObjective
+from qgrad_jax._methods.qdescent import QDescent
+from qgrad_jax._methods.qgradient import QGradient
 from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._probing.tracing import NOT_TRACEABLE, trace
 from qgrad_jax._problem.constraints import Constraints, joined
@@ -37,6 +42,33 @@ def check_calling(fun: Any, executor: Any) -> None:
         )
     if isinstance(executor, ProcessPoolExecutor):
         executor.submit(int)
+
+
+def checked_jac(jac: Any) -> Any:
+    """None if secants are to do, which is also what SciPy's names for differences ask for."""
+    if isinstance(jac, bool | np.bool_):
+        return True if jac else None
+    if callable(jac) or (isinstance(jac, str) and jac == "autodiff"):
+        return jac
+    if jac is None or (isinstance(jac, str) and jac in ("2-point", "3-point", "cs")):
+        return None
+    raise ValueError(
+        'jac must be "autodiff", a function jac(x, *args), or True if fun returns '
+        f"(value, gradient), but got {jac!r:.80}."
+    )
+
+
+def objection_to_jac(method: Any, noisy: Any, integer: Any, vectorized: Any) -> str | None:
+    """The options that it does not go with."""
+    table = {
+        "noise. For noisy gradients use Optax": noisy,
+        "integer variables": any(np.any(leaf) for leaf in jax.tree.leaves(integer)),
+        "vectorized=True, since it is called for single points": vectorized,
+        "QGradient or QDescent, which step on secants. Auto, QBFGS and QCG take it": isinstance(
+            method, QGradient | QDescent
+        ),
+    }
+    return next((f"jac does not go with {name}." for name, given in table.items() if given), None)
 
 
 @dataclass(frozen=True)
@@ -97,6 +129,40 @@ class _Constraining:
             ) from error
 
 
+@dataclass(frozen=True, eq=False)
+class _Differentiating:
+    """Under a trace: its aux is an evaluation and its Jacobian."""
+
+    derivatives: Derivatives
+    constraints: Constraints
+
+    def __call__(self, x: Variables, *args: Any) -> tuple[Any, tuple[jax.Array, jax.Array]]:
+        own, layout = self.derivatives, Layout.of(x)
+        try:
+            returned, given = own(x, *args)
+        except NOT_TRACEABLE as error:
+            raise TypeError(
+                f"JAX cannot trace `jac` ({type(error).__name__}). Write it with jax.numpy, or "
+                "pass host=True."
+            ) from error
+        value = value_and_aux(returned, own.has_aux)[0]
+        parts = parts_of(value, own.fitting, jnp)
+        slopes = slopes_of(given, value, parts, layout, jnp)
+        if self.constraints:
+            more, given = Derivatives(self._constrained, "autodiff", False, False)(x)
+            parts, slopes = (
+                joined(parts, parts_of(more, False, jnp), jnp),
+                joined(slopes, given, jnp),
+            )
+        row = jnp.concatenate(
+            [jnp.ravel(part) for part in parts.kept(layout.size) if jnp.size(part)]
+        )
+        return parts.value, (jnp.copy(row), jnp.copy(as_rows(slopes, own.whole, jnp)))
+
+    def _constrained(self, x: Variables) -> Constrained:
+        return Constrained(*self.constraints.at(x, jnp)[:3])
+
+
 @dataclass(frozen=True)
 class UserObjective:
     fun: Objective
@@ -106,6 +172,7 @@ class UserObjective:
     constraints: Constraints
     key: Any
     """If it takes one: the raw key for evaluations outside the search. It is the first start's."""
+    derivatives: Derivatives | None
 
     @classmethod
     def of(
@@ -115,11 +182,15 @@ class UserObjective:
         has_aux: bool,
         constraints: Constraints,
         search: Search,
+        jac: Any,
     ) -> Self:
         key = noise.first_keys(search.problem.key, 0) if search.facts.keyed else None
-        if isinstance(fun, Residuals):
-            return cls(fun.fun, args, has_aux, True, constraints, key)
-        return cls(fun, args, has_aux, False, constraints, key)
+        fitting = isinstance(fun, Residuals)
+        fun = fun.fun if isinstance(fun, Residuals) else fun
+        derivatives = None if jac is None else Derivatives(fun, jac, has_aux, fitting)
+        if derivatives is not None and jac is True:
+            fun = derivatives.value_alone
+        return cls(fun, args, has_aux, fitting, constraints, key, derivatives)
 
     @property
     def inputs(self) -> tuple[Any, ...]:
@@ -133,15 +204,26 @@ class UserObjective:
             self._whole, layout, self.inputs, call=reading, has_aux=has_aux, steady=not in_full
         )
 
+    def differentiated(self, program: Program, data: Data, search: Search) -> tuple[Program, Data]:
+        """With `jac`, the program that also gives what the search wants of that."""
+        if self.derivatives is None:
+            return program, data
+        # Forward mode traces through a `custom_vjp`, and fails only when it is compiled.
+        whole, forward = search.traits.jacobian == "all", not program.has_custom_vjp
+        own = replace(self.derivatives, whole=whole, may_go_forward=forward)
+        both = _Differentiating(own, self.constraints)
+        return program.with_derivatives(data, *trace(both, program.layout, self.args, has_aux=True))
+
     def called(self, x: Variables, *args: Any) -> Any:
         """With its constraints, one JAX operation at a time."""
         return _called(self._whole, self.key is not None, x, *args)
 
     def on_host(self, vectorized: bool, executor: Any, guards: Guards) -> HostObjective:
-        fun = self.fun if executor else guards.around(self.fun)
-        return HostObjective(
-            fun, self.args, vectorized, self.has_aux, self.fitting, self.constraints, self.key
-        )
+        fun, derivatives = self.fun if executor else guards.around(self.fun), self.derivatives
+        if derivatives is not None and not executor:
+            derivatives = replace(derivatives, fun=guards.around(derivatives.fun))
+        options = vectorized, self.has_aux, self.fitting, self.constraints, self.key, derivatives
+        return HostObjective(fun, self.args, *options)
 
     @property
     def _whole(self) -> Objective:

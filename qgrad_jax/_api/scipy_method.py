@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qgrad_jax._api.minimize import minimize
+from qgrad_jax._api.objective import objection_to_jac
 from qgrad_jax._arrays.checks import warn
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.types import Objective, Variables
@@ -28,6 +29,7 @@ _OPTIONS = frozenset(inspect.signature(minimize).parameters) - {
     "callback",
     "constraints",
     "host",
+    "jac",
     "devices",
 }
 _ALIASES = {
@@ -68,7 +70,7 @@ def scipy_method(
     `options` takes the keywords of `qg.minimize`, and SciPy's `maxfev`, `fatol`, `seed` and `disp`
     (or `maxfun`, `ftol`, `rng`) for `max_evals`, `tol`, `key` and `progress`. A seed may be a NumPy
     generator. `maxiter` limits `nit`. Without that, `tol` or a `target`, it spends its whole
-    budget. A `bracket` gives the start and the scale. Derivatives are not used. Constraints may
+    budget. A `bracket` gives the start and the scale. It uses `jac`, but no Hessian. Constraints may
     have any of SciPy's forms; in a dict, `"ineq"` means `fun(x) >= 0`. The result then has the
     violation as `maxcv`; with `noisy`, it has `fun_error`. Its `status` is 0 on success, and
     otherwise a code of `Status`.
@@ -104,6 +106,11 @@ def scipy_method(
     else:
         lower, upper = _sides(bounds, np.size(x0))
         x0 = _moved_inside(np.asarray(x0, float), lower, upper, OptimizeWarning)
+    noisy = known.get("noisy") or known.get("takes_key")
+    beside = known.get("method"), noisy, known.get("integer"), known.get("vectorized")
+    if jac is not None and (objection := objection_to_jac(*beside)):
+        warn(f"{objection} It is not used.", RuntimeWarning)  # As for SciPy's own methods.
+        jac = None
     result = minimize(
         fun,
         x0,
@@ -111,6 +118,7 @@ def scipy_method(
         lower=lower,
         upper=upper,
         constraints=constraints,
+        jac=jac,
         host=True,
         callback=None if callback is None else _in_scipy_style(callback),
         **known,
@@ -196,6 +204,7 @@ def _optimize_result(result: Result) -> "OptimizeResult":
         x=result.x,
         fun=float(result.fun),
         nfev=result.nfev,
+        njev=result.njev,
         nit=int(result.nit),
         success=success,
         status=status,

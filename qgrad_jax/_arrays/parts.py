@@ -73,13 +73,14 @@ def sketch(residuals: Array, size: int) -> Array:
     This is the CountSketch of Clarkson and Woodruff (arXiv 1207.6365). It only steers the steps:
     the value and its slopes stay exact, and so does the minimum.
     """
-    xp, count = backend_of(residuals), len(residuals)
+    xp, (count, *others) = backend_of(residuals), residuals.shape
     if count <= size:
         return residuals
     signs = _signs_in_numpy(count) if xp is np else _signs(jnp.arange(count, dtype=np.uint32))
     with np.errstate(all="ignore"):
-        signed = xp.pad(residuals * signs.astype(residuals.dtype), (0, -count % size))
-        return signed.reshape(-1, size).sum(axis=0)
+        signed = residuals * signs.astype(residuals.dtype).reshape(-1, *(1 for _ in others))
+        signed = xp.pad(signed, [(0, -count % size), *((0, 0) for _ in others)])
+        return signed.reshape(-1, size, *others).sum(axis=0)
 
 
 def _room(n: int) -> int:

@@ -196,6 +196,7 @@ def _unstarted(ensemble: Ensemble, saved: Snapshot | None) -> Outcome:
     fresh = Outcome(problem.starts, np.inf, np.inf, 0, 0, Status.RUNNING, 0, 0, 0, None)
     fresh = fresh._replace(feasibility=jax.tree.map(lambda _: 0, blank.feasibility))
     fresh = fresh._replace(estimate=jax.tree.map(lambda _: np.inf, blank.estimate))
+    fresh = fresh._replace(njev=None if blank.njev is None else 0)
     known = fresh if saved is None else saved.outcome
     if saved is not None:  # A run that has not begun takes the start of this call.
         known = known._replace(

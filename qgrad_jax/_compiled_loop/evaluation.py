@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from qgrad_jax._arrays.backends import any_of, where_needed
 from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._compiled_loop.packing import Slots, packed, packed_under_vmap
 from qgrad_jax._methods.request import Probes, Request
@@ -61,6 +62,28 @@ def evaluate(
     if program.calls_back:  # Whoever is called back can count, and may be slow.
         return packed(one, slots, program.columns, program.dtype, widest=1)
     return packed_under_vmap(alone, one, program.columns, program.dtype, at_once)(slots)
+
+
+def differentiate(
+    program: Program, request: Request, due: jax.Array, data: Data, plainly: Callable[[Any], Any]
+) -> tuple[jax.Array, jax.Array]:
+    """A row for each slot, and `Answer.jacobians`. `plainly` evaluates those of a mask."""
+    count, dtype = len(request.differentiated), program.dtype
+    chosen = request.differentiated & due[:count]
+    others = due.at[:count].set(due[:count] & ~chosen)
+    nothing = jnp.zeros((request.size, program.columns), dtype)
+    rows = jax.lax.cond(any_of(others), lambda: plainly(others), lambda: nothing)
+
+    def one(_: Any, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return program.evaluation_and_jacobian(x, data)
+
+    blank = rows[:count], jnp.zeros((count, *program.jacobian_shape), dtype)
+    first, jacobians = jax.lax.cond(
+        any_of(chosen),
+        lambda: where_needed(chosen, one, blank, request.points[:count]),
+        lambda: blank,
+    )
+    return rows.at[:count].set(first), jacobians
 
 
 def evaluate_with_keys(

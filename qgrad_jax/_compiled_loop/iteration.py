@@ -12,6 +12,7 @@ from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.table import flushed
 from qgrad_jax._arrays.vectors import stored
 from qgrad_jax._compiled_loop.evaluation import (
+    differentiate,
     evaluate,
     evaluate_across_devices,
     evaluate_with_keys,
@@ -110,11 +111,12 @@ def _exchange(
     due = request.wanted
     if due is None and run.paid is not None:
         due = jnp.ones(request.size, bool)
-    wanted = due
+    wanted, differentiated = due, _padded(request.differentiated, request.size)
     logs = isinstance(known, Visited)  # It forgets nothing, so it can keep a part of a request.
     if known is not None:
         hashes = known_points.hashes_of(request)
         recalled = known.recall(hashes, due, leading=request.point_count)
+        recalled = recalled if differentiated is None else recalled.anew(differentiated & wanted)
         due = recalled.due
     cost = request.size if due is None else due.sum(dtype=outcome.nfev.dtype)
     complete: Any = True
@@ -126,7 +128,12 @@ def _exchange(
         counted = jax.lax.cond(run.paid > 0, lambda: due & ~_first_few(due, run.paid), lambda: due)
         run, cost = run._replace(paid=jnp.where(complete | logs, 0, cost)), cost - run.paid
 
-    evaluations = _evaluated(program, run, request, None if due is None else due & active, data)
+    plainly, jacobians = partial(_evaluated, program, run, request, data=data), None
+    if differentiated is None:
+        evaluations = plainly(None if due is None else due & active)
+    else:
+        evaluations, jacobians = differentiate(program, request, due & active, data, plainly)
+        outcome = outcome.differentiating((differentiated & counted).sum(dtype=outcome.nfev.dtype))
     if request.probes is not None and not program.repairs_all:
         complete &= ~jnp.isnan(evaluations).any()
     if run.nan_at is not None:
@@ -152,7 +159,11 @@ def _exchange(
         widened = runs.with_tolerances(run._replace(outcome=outcome), request, evaluations)
         outcome = select(complete, widened.outcome, outcome)
     run = run._replace(outcome=outcome, known=known)
-    return run, runs.answer_to(run, request, evaluations), complete
+    return run, runs.answer_to(run, request, evaluations, jacobians), complete
+
+
+def _padded(mask: Any, size: int) -> Any:
+    return None if mask is None else jnp.pad(mask, (0, size - len(mask)))
 
 
 def _evaluated(program: Program, run: Run, request: Request, due: Any, data: Data) -> jax.Array:

@@ -132,16 +132,17 @@ class HostEngine:
         exchange, batch = self._current
         if batch is None:
             return exchange
-        return exchange.after(batch.rows, batch.known, batch.aux, batch.table.search)
+        return exchange.after(
+            batch.rows, batch.known, batch.aux, batch.table.search, batch.jacobians
+        )
 
     def _work_on_a_batch(self, deadline: float) -> None:
         exchange, batch = self._current
         if batch is None:
             to_beat = exchange.values_to_beat() if self._objective.has_aux else np.inf
             only = exchange.limits.max_evals + exchange.search.kept_back == 1
-            batch = self._batch_of(
-                exchange.ask(), to_beat=to_beat, keeps=only, keys=exchange.keys()
-            )
+            extras = {"keys": exchange.keys(), "differentiated": exchange.differentiated()}
+            batch = self._batch_of(exchange.ask(), to_beat=to_beat, keeps=only, **extras)
             self._current, self._batches = (exchange, batch), self._batches + 1
         pause = min(deadline, time.monotonic() + _LONGEST_SILENCE_SECONDS)
         if self._workers is None:

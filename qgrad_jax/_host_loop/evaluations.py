@@ -4,7 +4,7 @@ import copy
 import itertools
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,10 +12,13 @@ import jax
 import numpy as np
 
 from qgrad_jax._arrays.constrained import Constrained
-from qgrad_jax._arrays.parts import Parts
+from qgrad_jax._arrays.parts import Parts, parts_of
 from qgrad_jax._arrays.returns import POINTS_ARE_ROWS, batch_of, float_of, value_and_aux
+from qgrad_jax._calculus.derivatives import Derivatives, as_rows, slopes_of
 from qgrad_jax._host_loop.table import Table, by_point, each_point
-from qgrad_jax._problem.constraints import Constraints
+from qgrad_jax._problem.constraints import Constraints, joined
+
+_NO_SLOPES = np.full((1, 1), np.nan)
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class HostObjective:
     """They are evaluated here, as the results come in."""
     key: np.ndarray | None = None
     """If it takes one: that for points which bring none."""
+    derivatives: Derivatives | None = None
 
     @cached_property
     def returns_one_value(self) -> bool:
@@ -48,6 +52,7 @@ class Evaluations:
         to_beat: Any = np.inf,
         keeps: bool = False,
         keys: np.ndarray | None = None,
+        differentiated: np.ndarray | None = None,
     ) -> None:
         """The aux of a point is dropped if its value is above its entry of `to_beat`."""
         self.objective, self.table, self._points = objective, table, points
@@ -56,6 +61,9 @@ class Evaluations:
         self.returns: dict[int, tuple[Any, Parts]] | None = {} if keeps else None
         """With `keeps`: what came back for each point, and its parts in full."""
         self.aux: dict[int, Any] = {}
+        self.jacobians: dict[int, np.ndarray] = {}
+        self._differentiated = {*([] if differentiated is None else np.flatnonzero(differentiated))}
+        self._whole = table.search.traits.jacobian == "all"
         self._to_beat = np.full(count, to_beat)
         if keys is None and objective.key is not None:
             keys = np.tile(objective.key, (count, 1))
@@ -81,11 +89,16 @@ class Evaluations:
         return self.table.rows
 
     def function(self, call: int) -> Callable[..., Any]:
-        fun = self.objective.fun
+        fun, derivatives = self.objective.fun, self.objective.derivatives
+        if derivatives is not None and call in self._differentiated:
+            return replace(derivatives, whole=self._whole)
         return fun if self._keys is None else partial(fun, key=self._keys[self._spans[call]])
 
     def take(self, call: int, returned: Any) -> None:
         span, objective = self._spans[call], self.objective
+        if call in self._differentiated:
+            returned, given = returned
+            self.jacobians[call] = self._jacobian(call, returned, given)
         if self._takes_floats and isinstance(returned, float):  # Nearly every call.
             self.values[span], self.known[span] = returned, True
             return
@@ -122,7 +135,25 @@ class Evaluations:
             if self.returns is not None:
                 self.returns[index] = copied(returned), parts
 
+    def _jacobian(self, call: int, returned: Any, given: Any) -> np.ndarray:
+        """Where the evaluation has failed, `jac` may give anything."""
+        objective, search = self.objective, self.table.search
+        layout, value = search.problem.layout, value_and_aux(returned, objective.has_aux)[0]
+        parts = parts_of(value, objective.fitting, np)
+        if not np.isfinite(parts.value):
+            return _NO_SLOPES
+        slopes = slopes_of(given, value, parts, layout, np)
+        if objective.constraints:
+            more = objective.constraints.slopes_at(
+                self._points[call], layout, search.problem.region()
+            )
+            slopes = joined(slopes, more, np)
+        rows = np.array(as_rows(slopes, self._whole, np), float)
+        return rows if len(rows) in (1, search.form.columns) else _NO_SLOPES
+
     def fail(self, call: int) -> None:
+        if call in self._differentiated:
+            self.jacobians[call] = _NO_SLOPES
         self.values[self._spans[call]] = np.nan
         self.known[self._spans[call]] = True
 

@@ -40,6 +40,15 @@ def host_limits(search: Search) -> Limits:
     return search.limits(np.dtype(np.float64), np.int64)
 
 
+def _by_place(
+    by_row: dict[int, Any] | None, places: np.ndarray, rows: np.ndarray
+) -> dict[int, Any]:
+    if not by_row:
+        return {}
+    pairs = zip(places.tolist(), rows.tolist(), strict=True)
+    return {place: by_row[row] for place, row in pairs if row in by_row}
+
+
 class Exchange:
     """An immutable value. A run is None until its start has been evaluated.
 
@@ -106,6 +115,18 @@ class Exchange:
             return None
         return np.concatenate([of_run(*share) for share in self._round])
 
+    def differentiated(self) -> np.ndarray | None:
+        """For each point of `ask`, with `jac`: whether it wants its derivatives."""
+
+        def of_run(index: int, places: np.ndarray) -> np.ndarray:
+            if (run := self._runs[index]) is None or places[0] == _REPEAT[0]:
+                return np.zeros(1, bool)
+            return run.differentiated(places)
+
+        if not self.search.jac:
+            return None
+        return np.concatenate([of_run(*share) for share in self._round])
+
     def asked(self) -> Asked:
         owners = [np.full(len(places), index) for index, places in self._round]
         return Asked(np.concatenate(owners), self.ask())
@@ -121,6 +142,7 @@ class Exchange:
         known: np.ndarray | None = None,
         aux: dict[int, Any] | None = None,
         search: Search | None = None,
+        jacobians: dict[int, np.ndarray] | None = None,
     ) -> Self:
         """Once it has a row for each point of `ask`, or for those that are `known`.
 
@@ -142,7 +164,7 @@ class Exchange:
             elif places[0] == _REPEAT[0]:
                 run, repeats[index] = run.charged(), evaluations[rows[0]]
             else:
-                run = run.after(Told(places, evaluations[rows]))
+                run = run.after(Told(places, evaluations[rows], _by_place(jacobians, places, rows)))
             later._runs[index] = run
             if aux:
                 own = [aux.get(row) for row in rows.tolist()]

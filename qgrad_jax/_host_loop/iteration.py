@@ -3,7 +3,7 @@
 All of it is NumPy in float64, so nothing waits for a compilation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -126,6 +126,9 @@ class HostRun(NamedTuple):
         samples = np.broadcast_to(request.samples, request.size)
         return noise.keys_for(self.run.key, samples[self.pending.due[places - self._first]])
 
+    def differentiated(self, places: np.ndarray) -> np.ndarray:
+        return _differentiated(self.pending.request, self.pending.due[places - self._first])
+
     def charged(self) -> Self:
         """For one evaluation outside its iteration."""
         own, pending = (
@@ -140,11 +143,12 @@ class HostRun(NamedTuple):
 
     def outcome(self) -> Outcome:
         """With the evaluations of the unfinished iteration counted in."""
-        pending, (places, evaluations) = self.pending, self.told
+        pending, (places, evaluations, jacobians) = self.pending, self.told
         if len(places) == 0:
             return self.run.outcome
         places, evaluations = places[self._first :], ranked(evaluations[self._first :])
         outcome = pending.run.outcome.counting(len(places), (evaluations[:, 0] < np.inf).sum())
+        outcome = outcome.differentiating(len(jacobians))
         if len(places) and runs.competes(self.run, pending.request):
             outcome = with_best(outcome, evaluations, lambda index: self.points(places[index]))
         if outcome.reaches(self.limits.target):
@@ -176,7 +180,8 @@ class HostRun(NamedTuple):
         """Answer requests for as long as all that they need is known."""
         while len(self.told.places) >= self._end:
             pending = self.pending
-            run, answer = _answered(pending, self.told.evaluations[self._first : self._end])
+            paid = self.told.evaluations[self._first : self._end]
+            run, answer = _answered(pending, paid, self.told.jacobians)
             step = pending.step.take(self._replayed)
             try:
                 request = step.send(answer)
@@ -215,6 +220,8 @@ def _pending(run: Run, earlier: tuple[Answer, ...], step: Step[Any], request: Re
         hashes = known_points.hashes_of(alone or request)
         hashes = hashes if alone else hashes[wanted]
         recalled = run.known.recall(hashes, np.ones(len(wanted), bool))
+        if request.differentiated is not None:
+            recalled = recalled.anew(_differentiated(request, wanted))
         due, most = wanted[recalled.due], run.setup.traits.most_paid
         if most is not None and len(due) > most:
             request = request._replace(
@@ -225,12 +232,25 @@ def _pending(run: Run, earlier: tuple[Answer, ...], step: Step[Any], request: Re
     return _Pending(run, earlier, _PausedStep(step), request, wanted, recalled, due)
 
 
-def _answered(pending: _Pending, paid: np.ndarray) -> tuple[Run, Answer]:
+def _differentiated(request: Request, slots: np.ndarray) -> np.ndarray:
+    if (mask := request.differentiated) is None:
+        return np.zeros(len(slots), bool)
+    return (slots < len(mask)) & mask[slots % len(mask)]
+
+
+def _answered(
+    pending: _Pending, paid: np.ndarray, told: Mapping[int, np.ndarray]
+) -> tuple[Run, Answer]:
+    """`told` has the Jacobians, by their rows in `paid`."""
     run, request, recalled = pending.run, pending.request, pending.recalled
     evaluations = np.full((request.size, paid.shape[1]), np.inf)
     evaluations[pending.due] = paid = ranked(paid)
     outcome = run.outcome.counting(len(paid), np.count_nonzero(paid[:, 0] < np.inf))
-    known = run.known
+    outcome, known, jacobians = outcome.differentiating(len(told)), run.known, None
+    if request.differentiated is not None:
+        jacobians = np.zeros((len(request.differentiated), *run.setup.jacobian_shape))
+        for row, jacobian in told.items():
+            jacobians[pending.due[row]] = jacobian
     if len(paid) and runs.competes(run, request):
         outcome = with_best(outcome, paid, lambda index: request.at(pending.due[index]))
     if known is not None and recalled is not None:
@@ -239,4 +259,4 @@ def _answered(pending: _Pending, paid: np.ndarray) -> tuple[Run, Answer]:
             evaluations[pending.wanted] = known_points.filled_in(recalled, wanted)
         known = known_points.remembering(known, recalled, wanted, np.True_)
     run = runs.with_tolerances(run._replace(outcome=outcome, known=known), request, evaluations)
-    return run, runs.answer_to(run, request, evaluations)
+    return run, runs.answer_to(run, request, evaluations, jacobians)

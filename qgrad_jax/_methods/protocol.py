@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Hashable
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -53,6 +53,8 @@ class Traits(NamedTuple):
     """With `tol`, a run ends after this many evaluations without a gain."""
     samples: int = 1
     """How many an iteration's requests name, from 0 on: see `Request.samples`."""
+    jacobian: Literal["value", "all"] | None = None
+    """With `jac`, the part of an evaluation whose derivatives it asks for."""
 
 
 class Facts(NamedTuple):
@@ -72,6 +74,7 @@ class Facts(NamedTuple):
     noisy: bool = False
     keyed: bool = False
     """Whether the objective takes a key."""
+    jac: bool = False
 
 
 class Start(NamedTuple):

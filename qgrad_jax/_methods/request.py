@@ -40,6 +40,8 @@ class Request(NamedTuple):
     """A mask over the slots, since compiled code needs one shape throughout. None for all."""
     samples: Any = None
     """Under noise, a uint32 for each slot, or one for all. Equal samples get the same key."""
+    differentiated: Any = None
+    """With `jac`, a mask over the first slots: those that want their derivatives too."""
 
     @property
     def point_count(self) -> int:
@@ -66,7 +68,8 @@ class Request(NamedTuple):
         center, positions, _ = self.probes
         xp, n = backend_of(center), len(center)
         sides = xp.where(np.eye(n, dtype=bool)[None], positions[:, None], center[None, None])
-        return Request(xp.concatenate([self.points, sides.reshape(-1, n)]), None, self.wanted)
+        points = xp.concatenate([self.points, sides.reshape(-1, n)])
+        return self._replace(points=points, probes=None)
 
 
 class Answer(NamedTuple):
@@ -81,3 +84,5 @@ class Answer(NamedTuple):
     """The best of the run, with these evaluations. The value is +inf if that is infeasible."""
     tolerances: Any = None
     """The violation of each constraint that counts as feasible."""
+    jacobians: Any = None
+    """For each slot of `Request.differentiated`: a row of slopes for each of `Traits.jacobian`."""

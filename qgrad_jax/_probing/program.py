@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays.checks import is_array, is_traced
+from qgrad_jax._arrays.checks import held, is_array, is_traced
 from qgrad_jax._arrays.devices import committed_devices, full_precision, on_cpu, using
 from qgrad_jax._arrays.form import Form
 from qgrad_jax._arrays.layout import Layout
@@ -79,6 +79,7 @@ class Program:
         self._constant_count = len(closed_jaxpr.consts)
         self._types_of_x = closed_jaxpr.in_avals[: len(layout.shapes)]
         self._structure_wanted = structure == "auto"
+        self._derivatives: Program | None = None
         self.repairs_all = True
         """Of the probes that structure leaves in doubt. If not, all but the first are NaN."""
         self.aux, self.layout, self.shared = aux, layout, shared
@@ -111,7 +112,8 @@ class Program:
 
     @cached_property
     def calls_back(self) -> bool:
-        return any("callback" in e.primitive.name for e in cost.all_equations(self._jaxpr))
+        own = any("callback" in e.primitive.name for e in cost.all_equations(self._jaxpr))
+        return own or (self._derivatives is not None and self._derivatives.calls_back)
 
     @cached_property
     def is_plain(self) -> bool:
@@ -170,6 +172,18 @@ class Program:
         kind = self.layout, self._constant_count, self._first_aux, structured, on_cpu()
         return outliving((kind, self._fingerprint, contents[0]), detached)
 
+    def with_derivatives(self, data: Data, other: "Program", more: Data) -> tuple["Program", Data]:
+        """The aux of `other` is an evaluation and its Jacobian. Its data join our constants."""
+        twin, tokens, extra = copy.copy(self), other._fingerprint, held([*more[0], *more[1]])
+        twin._derivatives = copy.copy(other)
+        twin._derivatives.shared = Shared([], {})
+        twin.shared = Shared([*self.shared.constants, *(None for _ in extra)], {})
+        if tokens is not None:
+            twin.shared = self.compiled(("derivatives", tokens), lambda: twin.shared)
+        vars(twin).pop("calls_back", None)
+        twin._fingerprint = tokens and self._fingerprint and (self._fingerprint, tokens)
+        return twin, ([*data[0], *extra], data[1])
+
     def repairing_one(self) -> "Program":
         """More take a loop, for which an accelerator's host would wait even if it is empty."""
         twin = copy.copy(self)
@@ -202,6 +216,18 @@ class Program:
     def evaluation(self, x: jax.Array, data: Data) -> jax.Array:
         parts = self._outputs(x, data)[: self._first_aux]
         return jnp.concatenate([jnp.ravel(part).astype(self.dtype) for part in parts])
+
+    def evaluation_and_jacobian(self, x: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
+        assert self._derivatives is not None
+        own = data[0][self._constant_count :]
+        split = self._derivatives._constant_count
+        evaluation, jacobian = self._derivatives.value_and_aux(x, (own[:split], own[split:]))[1]
+        return evaluation.astype(self.dtype), jacobian.astype(self.dtype)
+
+    @property
+    def jacobian_shape(self) -> tuple[int, ...]:
+        assert self._derivatives is not None
+        return self._derivatives._jaxpr.outvars[-1].aval.shape
 
     def evaluations(self, points: jax.Array, data: Data, keys: Any = None) -> jax.Array:
         if keys is not None:
@@ -280,7 +306,7 @@ class Program:
         return Graph.trace(self.value, x, data, known + [None] * len(data[1]))
 
     def _outputs(self, x: jax.Array, data: Data) -> list[Any]:
-        constants, arrays = data
+        constants, arrays = data[0][: self._constant_count], data[1]
         leaves = map(of_type, jax.tree.leaves(self.layout.unflatten(x)), self._types_of_x)
         return jax.core.eval_jaxpr(self._jaxpr, (), *constants, *leaves, *arrays)
 

@@ -7,12 +7,17 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from qgrad_jax._arrays.checks import is_traced, require, warn
+from qgrad_jax._arrays.checks import is_traced, namespace, require, warn
 from qgrad_jax._arrays.constrained import Constrained
+from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.modules import variables_of
 from qgrad_jax._arrays.parts import Parts, flat, parts_of
 from qgrad_jax._arrays.types import Array, Variables
 from qgrad_jax._arrays.vectors import matmul
+from qgrad_jax._calculus.derivatives import matrix_of
+from qgrad_jax._calculus.secants import parabolas, positions_inside, shortest_secant
+from qgrad_jax._methods.region import Region
+from qgrad_jax._methods.request import Probes
 
 _RANGES_OF_A_DICT = {"ineq": (0.0, np.inf), "eq": (0.0, 0.0)}
 _KINDS = "a scipy.optimize.LinearConstraint or NonlinearConstraint"
@@ -28,8 +33,37 @@ class _Range:
     matrix: np.ndarray | None = None
     fun: Callable[..., Any] | None = None
     args: tuple[Any, ...] = ()
+    jac: Any = None
 
     def at(self, x: Variables, xp: Any) -> tuple[Array, Array]:
+        values = self._values(x, xp)
+        lower, upper = self._sides(values)
+        if (traced := is_traced(self.lower, self.upper)) and self.lower is self.upper:
+            return values[:0], values - lower
+        if traced:  # Which sides are open or equal is not known.
+            return xp.concatenate([lower - values, values - upper]), values[:0]
+        below, above, equal = _kinds(lower, upper)
+        ineq = [lower[below] - values[below], values[above] - upper[above]]
+        return xp.concatenate(ineq), values[equal] - lower[equal]
+
+    def slopes_at(self, x: Array, layout: Layout, positions: Array) -> tuple[Array, Array]:
+        """On the host, for a flat x. Without `jac`, probes at these `positions` stand in."""
+        values = self._values(layout.as_given(x), np)
+        if self.matrix is not None:
+            rows = self.matrix
+        elif callable(self.jac):
+            given = self.jac(layout.as_given(x), *self.args)
+            rows = matrix_of(given, len(values), layout, self.name, np)
+        else:
+            points = Probes(x, positions).at(np.arange(positions.size))
+            rises = [self._values(layout.as_given(point), np) - values for point in points]
+            with np.errstate(all="ignore"):
+                sides = np.reshape(rises, (*positions.shape, -1))
+                rows = parabolas(sides, (positions - x)[..., None])[0].T
+        below, above, equal = _kinds(*self._sides(values))
+        return np.concatenate([-rows[below], rows[above]]), rows[equal]
+
+    def _values(self, x: Variables, xp: Any) -> Array:
         if self.fun is None:
             point = flat(variables_of(x), "x", xp)
             values = matmul(xp.asarray(self.matrix, point.dtype), point)
@@ -42,20 +76,20 @@ class _Range:
                 f"{self.name} has {len(values)} values, but its lb and ub have the shapes "
                 f"{np.shape(self.lower)} and {np.shape(self.upper)}. Give one number, or one each."
             )
-        traced = is_traced(self.lower, self.upper)
-        own = jnp if traced else np
-        lower, upper = (
-            own.broadcast_to(own.ravel(own.asarray(side, values.dtype)), values.shape)
+        return values
+
+    def _sides(self, values: Array) -> list[Array]:
+        xp = namespace(self.lower, self.upper)
+        return [
+            xp.broadcast_to(xp.ravel(xp.asarray(side, values.dtype)), values.shape)
             for side in (self.lower, self.upper)
-        )
-        if traced and self.lower is self.upper:
-            return values[:0], values - lower
-        if traced:  # Which sides are open or equal is not known.
-            return xp.concatenate([lower - values, values - upper]), values[:0]
-        equal = lower == upper
-        below, above = ~equal & (lower > -np.inf), ~equal & (upper < np.inf)
-        ineq = [lower[below] - values[below], values[above] - upper[above]]
-        return xp.concatenate(ineq), values[equal] - lower[equal]
+        ]
+
+
+def _kinds(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+    """Which values are bounded below, which above, and which are to be equal."""
+    equal = lower == upper
+    return ~equal & (lower > -np.inf), ~equal & (upper < np.inf), equal
 
 
 @dataclass(frozen=True)
@@ -77,6 +111,15 @@ class Constraints:
         """With a value of 0."""
         ineq, eq = zip(*(each.at(x, xp) for each in self.ranges), strict=True)
         return parts_of(Constrained(0.0, ineq, eq), False, xp)
+
+    def slopes_at(self, x: Array, layout: Layout, region: Region) -> Parts:
+        """On the host, for a flat x."""
+        distances = shortest_secant(region.eps, True) * np.maximum(abs(x), region.typical_size)
+        positions = positions_inside(x, distances, region.lower, region.upper, 1)
+        ineq, eq = zip(*(each.slopes_at(x, layout, positions) for each in self.ranges), strict=True)
+        # A fixed variable has no probes, and needs no slope.
+        ineq, eq = (np.where(region.width > 0, np.concatenate(rows), 0) for rows in (ineq, eq))
+        return Parts(None, ineq, eq, np.empty(0))
 
 
 def joined(parts: Parts, more: Parts, xp: Any) -> Parts:
@@ -106,7 +149,8 @@ def _range(name: str, given: Any, n: int) -> _Range:
                 f"{name} needs a 'type' of 'ineq' (fun(x) >= 0) or 'eq', and a function as 'fun', "
                 f"but got {given!r}."
             )
-        return _Range(name, *sides, fun=given["fun"], args=tuple(given.get("args", ())))
+        args = tuple(given.get("args", ()))
+        return _Range(name, *sides, fun=given["fun"], args=args, jac=given.get("jac"))
     if not all(hasattr(given, side) for side in ("lb", "ub")):
         raise TypeError(
             f"{name} must be {_KINDS}, but got {given!r}. For g(x) <= 0, pass "
@@ -121,7 +165,7 @@ def _range(name: str, given: Any, n: int) -> _Range:
         warn(f"{name} has keep_feasible, which is ignored: only the bounds hold at every point.")
     lower, upper = _sides(name, given.lb, given.ub)
     if not hasattr(given, "A"):
-        return _Range(name, lower, upper, fun=given.fun)
+        return _Range(name, lower, upper, fun=given.fun, jac=getattr(given, "jac", None))
     matrix = np.atleast_2d(given.A.toarray() if hasattr(given.A, "toarray") else given.A)
     if matrix.shape[1:] != (n,) or not np.isfinite(matrix).all():
         raise ValueError(

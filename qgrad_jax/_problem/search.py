@@ -55,6 +55,7 @@ class Search:
     form: Form = PLAIN
     """On the host it has no vector until an evaluation has shown one."""
     noise: Noise = Noise.NONE
+    jac: bool = False
     kept_back: int = 0
     """Of each run's budget, for what follows the search."""
     cheap_probes: bool = False
@@ -75,6 +76,7 @@ class Search:
         host: bool = False,
         constraint_tol: Scalar | None = None,
         noise: Noise = Noise.NONE,
+        jac: bool = False,
     ) -> Self:
         if batch is not None:
             batch = _checked_batch(batch, problem.layout.size)
@@ -83,7 +85,7 @@ class Search:
         with jax.enable_x64(True) if host else contextlib.nullcontext():
             space = space_of(problem.layout, subspace, problem.box.lower)
             fitted = fitted_method(method, space)
-        search = cls(problem, fitted, subspace, *limits, history, batch, host, form, noise)
+        search = cls(problem, fitted, subspace, *limits, history, batch, host, form, noise, jac)
         if search.traits.fixed_cost and not search.traits.along_axes:
             require_memory(
                 _BYTES_PER_EVALUATED_NUMBER * search.traits.width * space.n,
@@ -121,6 +123,7 @@ class Search:
             host=self.host,
             noisy=bool(self.noise),
             keyed=self.noise == Noise.KEYED,
+            jac=self.jac,
         )
 
     @cached_property

@@ -43,6 +43,10 @@ class Recall(NamedTuple):
         new = wanted & xp.isnan(stored[:, 0]) & (twin == xp.arange(len(hashes), dtype=np.int32))
         return cls(hashes, new, select(pays & ~new.any(), wanted, new), stored, twin)
 
+    def anew(self, slots: Array) -> Self:
+        """These are due even if they are known, since no derivatives are kept."""
+        return self._replace(due=self.due | slots)
+
 
 class KnownPoints(NamedTuple):
     hashes: Array

@@ -69,6 +69,8 @@ class Outcome(NamedTuple):
     history: Samples | None
     feasibility: Feasibility | None = None
     estimate: Estimate | None = None
+    njev: Any = None
+    """With `jac`, how many of `nfev` gave derivatives too."""
 
     @property
     def violation(self) -> Any:
@@ -98,6 +100,9 @@ class Outcome(NamedTuple):
 
     def counting(self, paid: Any, succeeded: Any) -> "Outcome":
         return self._replace(nfev=self.nfev + paid, failures=self.failures + (paid - succeeded))
+
+    def differentiating(self, count: Any) -> "Outcome":
+        return self if self.njev is None else self._replace(njev=self.njev + count)
 
     @property
     def feasible_fun(self) -> Any:

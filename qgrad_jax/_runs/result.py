@@ -23,6 +23,8 @@ from qgrad_jax._runs.outcome import Outcome, best_of
 from qgrad_jax._runs.status import Status
 from qgrad_jax._runs.success import Shortfall
 
+_OF_RUNS_ALONE = ("nfev", "_njev", "_ranking")
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
@@ -42,6 +44,11 @@ class Runs:
     fun_error: Any = None
     _ranking: Any = None
     """Under noise, the values by which the best run is chosen."""
+    _njev: Any = None
+
+    @property
+    def njev(self) -> Array:
+        return 0 * self.nfev if self._njev is None else self._njev
 
     def __repr__(self) -> str:
         names = (
@@ -115,9 +122,17 @@ class Result:
 
         Exact, except inside a trace with x64 off if it could pass 2^31: there it is a float32.
         """
-        if is_traced(self.runs.nfev):
-            return jnp.sum(self.runs.nfev, axis=-1, dtype=jnp.float32 if self._overflows else None)
-        total = np.sum(jax.device_get(self.runs.nfev), axis=-1, dtype=np.int64)
+        return self._total(self.runs.nfev)
+
+    @property
+    def njev(self) -> Any:
+        """How many of those gave derivatives too, by `jac`."""
+        return self._total(self.runs.njev)
+
+    def _total(self, counts: Array) -> Any:
+        if is_traced(counts):
+            return jnp.sum(counts, axis=-1, dtype=jnp.float32 if self._overflows else None)
+        total = np.sum(jax.device_get(counts), axis=-1, dtype=np.int64)
         return total if total.ndim else int(total)
 
     @property
@@ -151,6 +166,7 @@ class Result:
             *_error_of(self),
             *constraints,
             "nfev",
+            *(() if self.runs._njev is None else ("njev",)),
             "nit",
             "success",
             "status",
@@ -185,6 +201,7 @@ def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Re
     runs = Runs(
         x, outcome.best_fun, *counts, shortfalls == 0, status, history, None, violation, feasible
     )
+    runs = replace(runs, _njev=outcome.njev)
     if (estimate := outcome.estimate) is not None:
         # The lowest value often belongs to the run that misses most, short of being caught.
         reached = status == Status.TARGET.value
@@ -204,7 +221,7 @@ def result_of(search: Search, budget: Any, outcome: Outcome, stop: Status) -> Re
     narrow = targeted and not estimate and any(dtype != np.float64 for dtype in layout.dtypes)
     overflows = is_traced(budget) or len(status) * int(budget) > np.iinfo(outcome.nfev.dtype).max
     return Result(
-        **{name: value for name, value in vars(best).items() if name not in ("nfev", "_ranking")},
+        **{name: value for name, value in vars(best).items() if name not in _OF_RUNS_ALONE},
         runs=runs,
         _narrow=narrow,
         _overflows=overflows and len(status) > 1 and outcome.nfev.dtype == np.int32,

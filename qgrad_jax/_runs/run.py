@@ -46,6 +46,10 @@ class Setup:
     visits: int = 0
     """With integer variables, the points that it has room for in `Visited`."""
 
+    @property
+    def jacobian_shape(self) -> tuple[int, int]:
+        return self.form.columns if self.traits.jacobian == "all" else 1, self.layout.size
+
 
 class LastGain(NamedTuple):
     """The moment at which the best value last fell by more than `tol`."""
@@ -112,7 +116,8 @@ def start(
     samples = history.blank(setup.history, x, zero, feasibility is not None)
     counts = zero + 1, zero, status, zero + ~(value < np.inf), abs(x).max(), zero
     estimate = Estimate.of_one(value) if setup.facts.noisy else None
-    outcome = Outcome(x, value, vector, *counts, samples, feasibility, estimate)
+    njev = zero if setup.facts.jac else None
+    outcome = Outcome(x, value, vector, *counts, samples, feasibility, estimate, njev)
 
     free, region = x, region_for(x, box, setup.layout, setup.value_eps, setup.form)
     if subspace is not None:
@@ -204,14 +209,15 @@ def with_state(run: Run, state: Any, assessment: Assessment | None = None) -> Ru
     return run._replace(outcome=outcome, state=state, assessment=assessment)
 
 
-def answer_to(run: Run, request: Request, evaluations: Array) -> Answer:
+def answer_to(run: Run, request: Request, evaluations: Array, jacobians: Any) -> Answer:
     """For the method, from an `admitted` request and its `ranked` evaluations."""
     subspace, best = run.setup.subspace, run.outcome.best_x
     if subspace is not None:
         request, best = subspace.restrict_request(request), subspace.restrict(best)
+        jacobians = None if jacobians is None else subspace.restrict(jacobians)
     feasibility, record = run.outcome.feasibility, run.outcome.feasible_fun
     allowed = None if feasibility is None else feasibility.tolerances
-    return Answer(request, evaluations[:, 0], evaluations[:, 1:], best, record, allowed)
+    return Answer(request, evaluations[:, 0], evaluations[:, 1:], best, record, allowed, jacobians)
 
 
 def position(run: Run) -> Array:

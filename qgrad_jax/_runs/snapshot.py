@@ -1,6 +1,6 @@
 """All that runs need in order to go on, in NumPy arrays, and how they take it up again."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -30,6 +30,8 @@ class Told(NamedTuple):
     places: np.ndarray
     """Among the evaluations that the iteration pays for."""
     evaluations: np.ndarray
+    jacobians: Mapping[int, np.ndarray] = {}  # noqa: RUF012
+    """By place."""
 
     @classmethod
     def nothing(cls, columns: int) -> Self:
@@ -38,9 +40,9 @@ class Told(NamedTuple):
     def merged(self, new: Self) -> Self:
         if len(self.places) == 0:
             return new
-        places, evaluations = map(np.concatenate, zip(self, new, strict=True))
+        places, evaluations = map(np.concatenate, zip(self[:2], new[:2], strict=True))
         order = np.argsort(places, kind="stable")
-        return type(self)(places[order], evaluations[order])
+        return type(self)(places[order], evaluations[order], {**self.jacobians, **new.jacobians})
 
 
 class Asked(NamedTuple):
@@ -103,6 +105,13 @@ class Snapshot(NamedTuple):
         outcome = outcome._replace(
             estimate=Estimate.of_one(outcome.best_fun), status=status.astype(np.int32)
         )
+        return self._replace(outcome=outcome, state={}, told=())
+
+    def with_jac(self, jac: bool) -> "Snapshot":
+        """If that has changed, the runs restart from their best points."""
+        if jac == (self.outcome.njev is not None):
+            return self
+        outcome = self.outcome._replace(njev=0 * self.outcome.nfev if jac else None)
         return self._replace(outcome=outcome, state={}, told=())
 
     def offered(self, asked: Asked, evaluations: np.ndarray) -> "Snapshot":

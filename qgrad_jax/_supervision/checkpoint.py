@@ -159,6 +159,7 @@ class Checkpoint:
         """
         if (saved := self._read()) is None:
             return search, None
+        saved = saved.with_jac(search.jac)
         if search.noise or saved.outcome.estimate is not None:
             search, saved = search.found_noisy(), saved.under_noise()
         if search.host:

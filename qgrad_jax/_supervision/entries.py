@@ -1,5 +1,6 @@
 """A snapshot as the named arrays of a checkpoint, and back."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -29,11 +30,14 @@ def entries_of(snapshot: Snapshot) -> dict[str, Any]:
     entries = {
         **{name: getattr(outcome, name) for name in _OUTCOME},
         **{name: getattr(outcome.feasibility, name, None) for name in _FEASIBILITY},
+        "njev": outcome.njev,
         "starts": snapshot.starts,
         "told/slots": np.concatenate([each.places for each in told]),
         "told/values": np.concatenate([each.evaluations for each in told]),
         "told/counts": np.array([len(each.places) for each in snapshot.told], np.int64),
     }
+    for run, each in enumerate(snapshot.told):
+        entries |= {f"jacobians/{run}/{place}": rows for place, rows in each.jacobians.items()}
     for folder, arrays in (folders | {"state": snapshot.state}).items():
         entries |= {f"{folder}/{name}": array for name, array in arrays.items()}
     return {name: array for name, array in entries.items() if array is not None}
@@ -57,12 +61,17 @@ def snapshot_of(entries: Entries, form: Form, first_run: int, starts: tuple[int,
         history=Samples(**samples) if samples else None,
         feasibility=Feasibility(form, *feasibility) if form.constraints else None,
         estimate=Estimate(**estimate) if (estimate := under("estimate/")) else None,
+        njev=entries.get("njev"),
+    )
+    jacobians = (
+        {int(place): rows for place, rows in under(f"jacobians/{run}/").items()}
+        for run in itertools.count()
     )
     return Snapshot(
         outcome,
         under("state/"),
         first_run,
-        list(map(Told, by_run("told/slots"), by_run("told/values"))),
+        list(map(Told, by_run("told/slots"), by_run("told/values"), jacobians)),
         Asked(**asked) if asked else None,
         form,
         Witnesses(**witnesses) if witnesses else None,
@@ -75,7 +84,7 @@ def _require_shapes(entries: Entries, starts: tuple[int, ...], form: Form) -> No
     told, samples = int(entries["told/counts"].sum()), entries.get("history/nit", np.empty(0)).shape
     asked, witnesses = (len(entries.get(name, ())) for name in ("asked/runs", "witnesses/points"))
     shapes = (
-        dict.fromkeys(_OUTCOME, (runs,))
+        dict.fromkeys((*_OUTCOME, "njev"), (runs,))
         | {f"estimate/{name}": (runs,) for name in Estimate._fields}
         | dict.fromkeys(_FEASIBILITY, (runs, form.constraints))
         | {f"history/{name}": (runs, samples[-1]) for name in Samples._fields}

@@ -51,6 +51,8 @@ class Report(NamedTuple):
     """Whether a descent can only creep, as on a plateau; and whether it has backtracked far."""
     hopped: Any = np.False_
     """Whether a scan has jumped to a better basin."""
+    smooth: Any = np.False_
+    """Whether exact gradients have led all the way from a wide launch to a minimum."""
 
 
 @dataclass(frozen=True)

@@ -56,7 +56,8 @@ def opened(
     launch = launches.first(start, region, distance, two_sided=wanted[-1])
     phases = tuple(phase.start(launch, region) for phase in portfolio.phases)
     _, request = portfolio.phases[descent].ask(phases[descent], region, None)
-    request = request._replace(wanted=wanted & request.wanted & ~schedule.is_overdue)
+    if not portfolio.jac:
+        request = request._replace(wanted=wanted & request.wanted & ~schedule.is_overdue)
     record, active = xp.full((), np.inf, dtype), xp.asarray(descent)
     request = portfolio.padding.widened(request)
     return SearchState(portfolio, start.x, request, phases, active, schedule, record)
@@ -94,11 +95,14 @@ def _tell(state: SearchState, region: Region, answer: Answer) -> tuple[SearchSta
     phases, report = acting_on_one(state.active, tell, state.phases, like=blank)
     asked = answer.request.wanted.sum(dtype=state.x.dtype)
     probed = asked > answer.request.wanted[0].astype(asked.dtype)
-    x = select(probed, report.x, state.x)  # A trial of a line search is not yet a move.
+    exact = state.request.differentiated[0] if portfolio.jac else np.False_
+    x = select(probed | exact, report.x, state.x)  # A trial of a line search is not yet a move.
     descending = state.active == portfolio.descent
     if region.form.residuals:
         report = scheduler.in_a_fit(report, descending, _improves(state, region, answer))
-    schedule, report = scheduler.after_request(portfolio, state.schedule, asked, report, descending)
+    schedule, report = scheduler.after_request(
+        portfolio, state.schedule, asked, report, descending & ~exact
+    )
     return state._replace(x=x, phases=phases, schedule=schedule), report
 
 

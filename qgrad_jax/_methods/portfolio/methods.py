@@ -58,12 +58,13 @@ class PortfolioMethod(Method):
         padded = 1 + 2 * n < portfolio.padding.points  # A descent need not pay for a wider phase.
         return Traits(
             draw_count=driver.draw_count(portfolio),
-            width=sum(portfolio.padding),
+            width=portfolio.padding.points + portfolio.padding.probes,
             along_axes=portfolio.padding.probes > 0,
             leading=tuple(sorted(leading | {1 + 2 * n} if padded else leading)),
             light=bool(leading),
             branches=True,
             patience=patience,
+            jacobian=own.jacobian,
         )
 
     def _is_valid(self) -> Any:

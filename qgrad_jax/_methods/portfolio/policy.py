@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Literal
 
 from qgrad_jax._methods.phases.global_.axis_scan import AxisScan
+from qgrad_jax._methods.phases.global_.basin_hopping import BasinHopping
 from qgrad_jax._methods.phases.global_.evolution import DifferentialEvolution
 from qgrad_jax._methods.phases.global_.generation import most_frames
 from qgrad_jax._methods.phases.global_.penalized import Penalized
@@ -20,6 +21,7 @@ from qgrad_jax._methods.phases.global_.wide_vertex import WideVertex
 from qgrad_jax._methods.phases.integer.enumeration import Enumeration
 from qgrad_jax._methods.phases.local.conjugate_gradient import ConjugateGradient
 from qgrad_jax._methods.phases.local.gauss_newton import GaussNewton
+from qgrad_jax._methods.phases.local.gradient_first import GradientFirst
 from qgrad_jax._methods.phases.local.quasi_newton import QuasiNewton
 from qgrad_jax._methods.phases.local.sqp import SQP
 from qgrad_jax._methods.phases.phase import Phase
@@ -50,6 +52,9 @@ _FRAMES_SHARE_OF_BATCH = 0.65
 """The same as their share of the budget."""
 _ROUNDS_PER_DESCENT_STEP = 6
 """One for the probes, and the others for a long line search."""
+
+_SHORT_MEMORY, _LONG_MEMORY = 10, 40
+"""The steps that L-BFGS keeps. Many cost little beside a dense request, and learn a narrow valley."""
 
 # For the scheduler's rules.
 REWARD = 3
@@ -87,8 +92,11 @@ def policy(facts: Facts, method: MethodName = "Auto") -> Policy:
         strategies += [Strategy("enumeration", Enumeration(), 0.02, role=Role.ENUMERATION)]
     plans = any(Role.PLANNER in each.role for each in strategies)
     head_start = HEAD_START * n if plans and n <= _DESCENT_LED_VARIABLES else 0
-    whole = Portfolio(n, tuple(strategies), head_start=head_start)
-    return Policy(facts, _crews(facts, whole) if facts.batch > 1 else (whole,))
+    whole = Portfolio(n, tuple(strategies), head_start=head_start, jac=facts.jac)
+    portfolios = _crews(facts, whole) if facts.batch > 1 else (whole,)
+    if not facts.jac:
+        return Policy(facts, portfolios)
+    return Policy(facts, portfolios, "all" if _on_jacobian(descent) else "value")
 
 
 def _descents(facts: Facts, descent: Phase, method: MethodName) -> Iterator[Strategy]:
@@ -118,6 +126,7 @@ def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
     directions = Strategy("directions", _directions(facts), 0.1, BEST, growth=2, horizon=200)
     vertex = Strategy("vertex", WideVertex(), 0.02, BEST, (2.5, 3), growth=2)
     frames = Strategy("frames", _frames(facts), 0.65, spread=(0.14, 0.14), growth=3, widening=3)
+    hopping = Strategy("hopping", BasinHopping(_SHORT_MEMORY), 2, BEST, (0.1, 0.1), growth=1.5)
     narrow = Strategy(
         "narrow frames", frames.phase, 0.22, NEAR_BEST, (0.07, 0.3), growth=1.15, delay=800
     )
@@ -141,6 +150,7 @@ def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
     for runs, strategy in (
         (True, scan),
         (on_lattice, population),
+        (isinstance(descent, GradientFirst), hopping),
         (plans, replace(directions, role=Role.PLANNER)),
         (True, vertex),
         (dense, frames),
@@ -165,7 +175,7 @@ def _crews(facts: Facts, whole: Portfolio) -> tuple[Portfolio, ...]:
     polish = Strategy("polish", whole.phases[whole.descent], 0, role=Role.POLISH)
     others = tuple(each for each in whole.strategies if each not in frames)
     return (
-        Portfolio(facts.n, (polish, *frames), room // own.at_once),
+        Portfolio(facts.n, (polish, *frames), room // own.at_once, jac=facts.jac),
         replace(whole, strategies=others, members=members),
     )
 
@@ -201,11 +211,14 @@ def _descent(facts: Facts, method: MethodName) -> Phase:
         )
     if method != "QCG" and n <= _MODEL_VARIABLES:
         if facts.constraints or (facts.integers and (facts.residuals or not many)):
-            return SQP()
+            return SQP(facts.jac)
         if facts.residuals:
-            return GaussNewton()
+            return GaussNewton(facts.jac)
     dense = method == "QBFGS" or (method == "Auto" and n <= _DENSE_VARIABLES)
-    return (QuasiNewton if dense else ConjugateGradient)(cautious=many)
+    descent = (QuasiNewton if dense else ConjugateGradient)(cautious=many)
+    return (
+        GradientFirst(descent, _LONG_MEMORY if dense else _SHORT_MEMORY) if facts.jac else descent
+    )
 
 
 def _room_for_frames(facts: Facts) -> int:

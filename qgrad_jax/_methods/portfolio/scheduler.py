@@ -77,12 +77,17 @@ def opening(portfolio: Portfolio, budget: Array) -> Schedule:
 def after_request(
     portfolio: Portfolio, schedule: Schedule, asked: Array, report: Report, descending: Array
 ) -> tuple[Schedule, Report]:
-    """Count it, and end its phase if that must give way to the planner."""
+    """Count it, and end its phase if that must give way to the planner, as a descent on secants must.
+
+    The planner has nothing to add where exact gradients work.
+    """
     schedule = schedule._replace(spent=schedule.spent + asked)
     if schedule.deadline is None:
         return schedule, report
     if portfolio.head_start:
         schedule = schedule._replace(deadline=_deadline_after(portfolio, schedule, report))
+    if portfolio.jac:
+        schedule = schedule._replace(deadline=choose(report.smooth, np.inf, schedule.deadline))
     stalled = schedule.stalled | (descending & report.done & ~schedule.is_overdue)
     report = _cut_short(report, schedule.is_overdue & (descending | report.fruitless))
     return schedule._replace(stalled=stalled, hopped=schedule.hopped | report.hopped), report

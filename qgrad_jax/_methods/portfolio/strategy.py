@@ -3,7 +3,7 @@
 import enum
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -73,6 +73,7 @@ class Portfolio:
     """With a batch, how many such searches run side by side."""
     head_start: int = 0
     """With a planner, the evaluations that descents may take first, whatever the budget."""
+    jac: bool = False
 
     @cached_property
     def roles(self) -> dict[Role, np.int32]:
@@ -99,7 +100,7 @@ class Portfolio:
 
     @cached_property
     def padding(self) -> Padding:
-        return Padding.of(self.phases, self.n, compact=self.phases[self.descent].along_axes)
+        return Padding.of(self.phases, self.n, self.phases[self.descent].along_axes, self.jac)
 
     @cached_property
     def phase_draws(self) -> int:
@@ -115,6 +116,8 @@ class Policy:
     facts: Facts
     portfolios: tuple[Portfolio, ...]
     """One, or with a batch one for each crew, in their order of precedence."""
+    jacobian: Literal["value", "all"] | None = None
+    """As in `Traits`."""
 
     def __str__(self) -> str:
         def shown(value: Any) -> Any:

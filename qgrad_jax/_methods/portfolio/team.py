@@ -67,6 +67,7 @@ def traits(policy: Policy, patience: int) -> Traits:
         light=True,
         most_paid=policy.facts.batch,
         patience=patience,
+        jacobian=policy.jacobian,
     )
 
 
@@ -88,7 +89,7 @@ def opened(policy: Policy, start: Start, region: Region, distance: Scalar) -> Te
 def advanced(state: TeamState, region: Region, answer: Answer, draws: Draws) -> TeamState:
     policy, each = state.policy, [*_by_member(state.policy, draws)]
     crews = [
-        _advanced(_told(crew, places, answer), region, answer, own)
+        _advanced(_told(crew, places, answer), region, _by_centre(answer, places), own)
         for crew, places, own in zip(state.crews, _places(state.crews), each, strict=True)
     ]
     if policy.facts.host:
@@ -131,12 +132,23 @@ def _asking(policy: Policy, x: Array, crews: list[CrewState]) -> TeamState:
     places = xp.arange(_width(policy.facts), dtype=np.int32)
     counted = xp.cumsum(waiting, dtype=np.int32)
     slots, points = xp.searchsorted(counted, places + 1).astype(np.int32), x[None]
+    differentiated = xp.zeros(len(places), bool) if policy.jacobian else None
     for crew in crews:
         own = (slots >= 0) & (slots < crew.waiting.size)
         inside = xp.divmod(xp.where(own, slots, 0), crew.waiting.shape[1])
         points = xp.where(own[:, None], _points_at(crew.members.request, *inside), points)
+        if differentiated is not None:  # Such a request wants no other slot.
+            differentiated |= own & crew.members.request.differentiated[inside[0], 0]
         slots = slots - crew.waiting.size
-    return TeamState(policy, x, tuple(crews), Request(points, wanted=places < counted[-1]))
+    request = Request(points, wanted=places < counted[-1], differentiated=differentiated)
+    return TeamState(policy, x, tuple(crews), request)
+
+
+def _by_centre(answer: Answer, places: Array) -> Answer:
+    """With the derivatives for each member. They are of use at once, so no crew keeps them."""
+    if (jacobians := answer.jacobians) is None:
+        return answer
+    return answer._replace(jacobians=jacobians[places[:, :1] % len(jacobians)])
 
 
 def _all_waiting(crews: Sequence[CrewState]) -> Array:
@@ -209,9 +221,12 @@ def _advanced(crew: CrewState, region: Region, answer: Answer, draws: Draws) -> 
     charged, launches = _booked_by_the_others(crew.members.schedule)
 
     def advance(member: SearchState, extras: Any) -> SearchState:
-        evaluations, own_draws = extras
+        evaluations, jacobians, own_draws = extras
         own = answer._replace(
-            request=member.request, values=evaluations[:, 0], vectors=evaluations[:, 1:]
+            request=member.request,
+            values=evaluations[:, 0],
+            vectors=evaluations[:, 1:],
+            jacobians=jacobians,
         )
         return driver.advanced(member, region, own, own_draws)
 
@@ -227,7 +242,8 @@ def _advanced(crew: CrewState, region: Region, answer: Answer, draws: Draws) -> 
     # A best point that another member has found is a record to beat, and no gain of one's own.
     record = xp.where(answer.best_value < crew.lowest, answer.best_value, crew.members.record)
     members = with_books(crew.members._replace(record=record), 1)
-    members = with_books(where_needed(ready, advance, members, (crew.evaluations, draws)), -1)
+    extras = crew.evaluations, answer.jacobians, draws
+    members = with_books(where_needed(ready, advance, members, extras), -1)
     return CrewState(
         members,
         xp.where(ready[:, None], members.request.wanted, crew.waiting),

@@ -25,13 +25,13 @@ class ConjugateGradient(Descent):
         folded, positions = region.fold(center), region.fold(rows(center + frame, center - frame))
         return Request(folded[None], Probes(folded, positions))
 
-    def _try(self, point: Array) -> Request:
+    def trying(self, point: Array) -> Request:
         return Request(point[None], Probes(point, rows(point, point)))
 
     def _in_x(self, frame: Array, step: Array) -> Array:
         return frame * step
 
-    def _lengths(self, frame: Array, reach: Array) -> Array:
+    def lengths(self, frame: Array, reach: Array) -> Array:
         return abs(frame) / reach
 
     def _conjugate(

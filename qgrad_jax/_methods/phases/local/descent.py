@@ -134,14 +134,14 @@ class Descent(Phase):
     def _probe(self, center: Array, frame: Array, region: Region) -> Request: ...
 
     @abstractmethod
-    def _try(self, point: Array) -> Request:
+    def trying(self, point: Array) -> Request:
         """A request of the same shape, with `point` as its centre."""
 
     @abstractmethod
     def _in_x(self, frame: Array, step: Array) -> Array: ...
 
     @abstractmethod
-    def _lengths(self, frame: Array, reach: Array) -> Array:
+    def lengths(self, frame: Array, reach: Array) -> Array:
         """The length of each column, relative to `reach`."""
 
     @abstractmethod
@@ -178,7 +178,7 @@ class Descent(Phase):
     ) -> tuple[DescentState, Request]:
         request = cond(
             state.searching,
-            lambda: self._try(region.fold(_trial(state))),
+            lambda: self.trying(region.fold(_trial(state))),
             lambda: self._probe(state.x, state.frame, region),
         )
         probing, unknown = ~state.searching, state.value == UNKNOWN
@@ -213,7 +213,7 @@ class Descent(Phase):
         slope, curvature, scale = differences.measure(
             value, sides, probed, state.curvature, state.iteration == 0, region.value_eps
         )
-        scale = xp.minimum(scale, 1 / self._lengths(state.frame, reach))
+        scale = xp.minimum(scale, 1 / self.lengths(state.frame, reach))
 
         step, change = state.step / scale, (slope - state.slope) / curvature * scale
         along, length = (step * change).sum(), norm(step)

@@ -53,10 +53,13 @@ class GaussNewtonState(NamedTuple):
     resolution: Resolution
     avoids_bounds: Array
     """Whether a step onto a bound has failed."""
+    trusting: Array | None
+    """With `jac`: whether the exact derivatives are still in use."""
 
 
 @dataclass(frozen=True)
 class GaussNewton(Phase):
+    jac: bool = False
     along_axes = False
 
     def leading(self, n: int) -> tuple[int, ...]:
@@ -81,6 +84,7 @@ class GaussNewton(Phase):
             progress=trust_region.start(x),
             resolution=Resolution.guessed(x),
             avoids_bounds=xp.zeros((), bool),
+            trusting=xp.ones((), bool) if self.jac else None,
         )
 
     def ask(
@@ -95,15 +99,16 @@ class GaussNewton(Phase):
             state.resolution.positions(x, distances, guess, region),
             center=~state.probing | (value == UNKNOWN),
             probed=rows(probing, probing & state.two_sided),
+            exact=jacobian.asks_exactly(state),
         )
 
     def tell(
         self, state: GaussNewtonState, region: Region, answer: Answer, record: Array
     ) -> tuple[GaussNewtonState, Report]:
-        state, done = cond(
-            state.probing,
-            lambda: _read_probes(state, region, answer),
+        state, done = jacobian.told(
+            state,
             lambda: _read_trial(state, region, jacobian.center_of(answer), record),
+            lambda own: _read_probes(own, region, answer),
         )
         state = rescaled(self, state, region)
         state = cond(state.probing | done, lambda: state, lambda: _aimed(state, region))
@@ -142,6 +147,7 @@ def _read_probes(
         two_sided=state.two_sided | again,
         progress=state.progress.after_probes(),
         resolution=resolution,
+        trusting=jacobian.still_trusting(state, slopes, answer),
     )
     return state, (lost & ~(answer.values[lowest] < np.inf)) | state.progress.is_too_long(state.x)
 

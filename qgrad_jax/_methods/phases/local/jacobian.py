@@ -1,12 +1,13 @@
 """The q-Jacobian of a whole evaluation, from probes along the axes that stay in the box."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, choose
+from qgrad_jax._arrays.backends import backend_of, choose, cond, select
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._arrays.vectors import clip, lengths_of, matvec
+from qgrad_jax._arrays.vectors import clip, lengths_of, matvec, norm
 from qgrad_jax._calculus.resolution import Reading, first_guess
 from qgrad_jax._calculus.secants import parabolas
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch
@@ -16,6 +17,7 @@ from qgrad_jax._methods.request import Answer, Probes, Request
 NEAR_PER_STEP, WIDE_PER_STEP = 1e-6, 0.5
 """The probe distance follows the step: closely on one side, or widely on both, over ripples."""
 _WIDE_CHANCE = 0.3
+_AGREEMENT = 0.1
 
 
 class Jacobian(NamedTuple):
@@ -54,15 +56,66 @@ def shortest_distance(x: Array, value: Array, variation: Array, region: Region) 
     return first_guess(x, region.near, eps)
 
 
-def request_for(x: Array, positions: Array, center: Array, probed: Array) -> Request:
-    """`probed` is a mask like `positions`, and `center` says whether `x` is wanted."""
+def request_for(x: Array, positions: Array, center: Array, probed: Array, exact: Any) -> Request:
+    """`probed` is a mask like `positions`, and `center` says whether `x` is wanted. If `exact`,
+    the derivatives at `x` take the place of the probes.
+    """
     xp = backend_of(x)
+    if exact is not None:
+        center, probed, exact = center | exact, probed & ~exact, xp.reshape(exact, 1)
     wanted = xp.concatenate([xp.reshape(center, 1), (probed & (positions != x[None])).reshape(-1)])
-    return Request(x[None], Probes(x, positions), wanted).written_out()
+    return Request(x[None], Probes(x, positions), wanted, None, exact).written_out()
+
+
+def asks_exactly(state: Any) -> Any:
+    """Probes on both sides stay, since they are wide, or check the slopes. None without `jac`."""
+    return None if state.trusting is None else state.trusting & ~state.two_sided
+
+
+def told(
+    state: Any, read_trial: Callable[[], Any], read_slopes: Callable[[Any], Any], *blanks: Any
+) -> Any:
+    """Both functions give a state and whether it is done; `read_trial` also what `blanks` are like.
+
+    A trial that is taken may have brought its exact derivatives, which are then read at once.
+    """
+    if state.trusting is None:
+        return cond(state.probing, lambda: (*read_slopes(state), *blanks), read_trial)
+    later, done, *rest = cond(state.probing, lambda: (state, np.False_, *blanks), read_trial)
+    brought = later.probing & asks_exactly(state) & asks_exactly(later) & ~done
+    brought &= (later.x == state.trial).all()
+    return *cond(state.probing | brought, lambda: read_slopes(later), lambda: (later, done)), *rest
+
+
+def still_trusting(state: Any, slopes: Jacobian, answer: Answer) -> Any:
+    """Exact derivatives are set aside if they fail, or if short secants at the same point differ."""
+    if state.trusting is None:
+        return None
+    agree = norm(slopes.gradient - state.gradient) <= _AGREEMENT * norm(slopes.gradient)
+    checked = select(answer.request.differentiated[0], ~slopes.failed, agree | state.wide)
+    return state.trusting & checked
 
 
 def measure(evaluation: Array, answer: Answer, scale: Array, region: Region) -> Jacobian:
     """`evaluation` is that of the centre."""
+    if answer.jacobians is None:
+        return _by_secants(evaluation, answer, scale, region)
+    return cond(
+        answer.request.differentiated[0],
+        lambda: _exactly(answer.jacobians[0].T * scale[:, None], region),
+        lambda: _by_secants(evaluation, answer, scale, region),
+    )
+
+
+def _exactly(slopes: Array, region: Region) -> Jacobian:
+    xp, first = backend_of(slopes), 1 + region.form.constraints
+    failed = ~xp.isfinite(slopes).all() | ~slopes[:, 0].any()
+    slopes, zeros = xp.where(xp.isfinite(slopes), slopes, 0), xp.zeros_like(slopes)
+    parts = slopes[:, 0], zeros[:, 0], slopes[:, 1:first], slopes[:, first:]
+    return Jacobian(*parts, zeros, xp.zeros(len(slopes), bool), failed)
+
+
+def _by_secants(evaluation: Array, answer: Answer, scale: Array, region: Region) -> Jacobian:
     xp, n, form = backend_of(evaluation), len(scale), region.form
     points, first = answer.request.points, 1 + form.constraints
     moves = (points[1:] - points[:1]).reshape(2, n, n)

@@ -23,13 +23,13 @@ class QuasiNewton(Descent):
     def _probe(self, center: Array, frame: Array, region: Region) -> Request:
         return Request(region.fold(around(center, frame.T)))
 
-    def _try(self, point: Array) -> Request:
+    def trying(self, point: Array) -> Request:
         return Request(repeated(point, 2 * len(point) + 1))
 
     def _in_x(self, frame: Array, step: Array) -> Array:
         return matvec(frame, step)
 
-    def _lengths(self, frame: Array, reach: Array) -> Array:
+    def lengths(self, frame: Array, reach: Array) -> Array:
         return (abs(frame) / reach[:, None]).max(axis=0)
 
     def _conjugate(

@@ -53,6 +53,7 @@ _AIM = 1e-4
 
 @dataclass(frozen=True)
 class SQP(Phase):
+    jac: bool = False
     along_axes = False
 
     def leading(self, n: int) -> tuple[int, ...]:
@@ -100,6 +101,7 @@ class SQP(Phase):
             avoids_bounds=no,
             exchanging=no,
             allowance=xp.zeros(m, x.dtype),
+            trusting=~no if self.jac else None,
         )
 
     def ask(self, state: SQPState, region: Region, draws: Draws) -> tuple[SQPState, Request]:
@@ -113,16 +115,18 @@ class SQP(Phase):
             positions,
             center=~state.probing | (value == UNKNOWN),
             probed=rows(probing, probing & both),
+            exact=jacobian.asks_exactly(state),
         )
         return state._replace(positions=select(state.probing, positions, state.positions)), request
 
     def tell(
         self, state: SQPState, region: Region, answer: Answer, record: Array
     ) -> tuple[SQPState, Report]:
-        state, done, shift = cond(
-            state.probing,
-            lambda: (*_read_probes(state, region, answer), 0 * state.weights),
+        state, done, shift = jacobian.told(
+            state,
             lambda: _read_trial(state, region, answer, record),
+            lambda own: _read_probes(own, region, answer),
+            0 * state.weights,
         )
         state = rescaled(self, state, region)
         state = cond(state.probing | done, lambda: state, lambda: _aimed(state, region, shift))
@@ -161,6 +165,7 @@ def _read_probes(state: SQPState, region: Region, answer: Answer) -> tuple[SQPSt
         two_sided=state.two_sided | again,
         progress=state.progress.after_probes(),
         resolution=resolution,
+        trusting=jacobian.still_trusting(state, slopes, answer),
     )
     if region.form.equalities and region.form.tolerance is None:
         allowance = cond(

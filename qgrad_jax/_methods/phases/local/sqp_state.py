@@ -64,6 +64,8 @@ class SQPState(NamedTuple):
     """Whether the trial is from `lattice_steps`."""
     allowance: Array
     """As in `Claim`, for `x`."""
+    trusting: Array | None
+    """With `jac`: whether the exact derivatives are still in use."""
 
 
 def held_variables(state: SQPState, region: Region) -> Array:

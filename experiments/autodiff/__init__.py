@@ -1,0 +1,1 @@
+"""Searches with `jac`, beside peers that get the same gradients."""

@@ -66,10 +66,14 @@ def run(seeds: range, peers: bool) -> None:
     for atoms, (least, budget) in CLUSTERS.items():
         for name, solve in solvers.items():
             first = timed(partial(solve, atoms, 0, 2))[0]
-            seconds, found = zip(*(timed(partial(solve, atoms, s, budget)) for s in seeds), strict=True)
+            seconds, found = zip(
+                *(timed(partial(solve, atoms, s, budget)) for s in seeds), strict=True
+            )
             energies, calls = np.array(found).T
             solved = f"{np.sum(energies <= least + MARGIN)} of {len(seeds)}"
             cells = median_cell(energies, ".2f"), solved, f"{np.median(calls):,.0f}"
-            rows.append([atoms, f"{budget:,}", name, *cells, f"{np.median(seconds):.2f}", f"{first:.1f}"])
+            rows.append(
+                [atoms, f"{budget:,}", name, *cells, f"{np.median(seconds):.2f}", f"{first:.1f}"]
+            )
     headers = ["atoms", "budget", "", "median energy", "least found", "calls", "s", "compile, s"]
     show("Lennard-Jones clusters", headers, rows)

@@ -85,7 +85,9 @@ def rugged(seeds: range, peers: bool) -> None:
         fun = partial(lambda f, x, optimum, rotation: f((x - optimum) @ rotation), function)
         for turned in (False, True):
             for n in RUGGED_SIZES[: 3 - turned]:
-                calls = [[_calls(fun, n, turned, jac, s) for s in seeds] for jac in ("autodiff", None)]
+                calls = [
+                    [_calls(fun, n, turned, jac, s) for s in seeds] for jac in ("autodiff", None)
+                ]
                 ratio = np.median(calls[0]) / np.median(calls[1])
                 name = "rotated " * turned + function.__name__
                 rows.append([name, n, *map(median_cell, calls), f"{ratio:.2f}"])

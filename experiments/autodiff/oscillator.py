@@ -73,12 +73,17 @@ def _both(exponents: jax.Array, observed: jax.Array) -> tuple[jax.Array, jax.Arr
 
 
 def lbfgs(key: jax.Array) -> tuple[bool, int]:
-    (observed, target), rng = instance(key), np.random.default_rng(jax.random.key_data(key).tolist())
+    (observed, target), rng = (
+        instance(key),
+        np.random.default_rng(jax.random.key_data(key).tolist()),
+    )
     counted = Counted(lambda x: _both(x, observed), BUDGETS[-1], float(target))
     local = {"jac": True, "method": "L-BFGS-B", "bounds": [(LOWER, UPPER)] * 3}
     with counted.until_it_stops():
         while True:
-            optimize.minimize(counted, rng.uniform(LOWER, UPPER, 3), options={"ftol": 1e-3}, **local)
+            optimize.minimize(
+                counted, rng.uniform(LOWER, UPPER, 3), options={"ftol": 1e-3}, **local
+            )
     return counted.lowest <= target, counted.calls
 
 
@@ -90,7 +95,9 @@ def levenberg_marquardt(key: jax.Array) -> tuple[jax.Array, jax.Array]:
     def again(state: tuple) -> tuple:
         own = jax.random.fold_in(key, state[1])
         start = jax.random.uniform(own, (3,), float, LOWER, UPPER)
-        fit = optx.least_squares(residuals, solver, start, observed, max_steps=_MOST_STEPS, throw=False)
+        fit = optx.least_squares(
+            residuals, solver, start, observed, max_steps=_MOST_STEPS, throw=False
+        )
         return jnp.sum(fit.state.f_info.residual**2) <= target, state[1] + fit.stats["num_steps"]
 
     return jax.lax.while_loop(lambda s: ~s[0] & (s[1] < BUDGETS[-1]), again, (False, 0))
@@ -110,7 +117,9 @@ def run(seeds: range, peers: bool) -> None:
     rows = []
     for name, solve in solvers.items():
         first = timed(partial(solve, jax.random.key(0)))[0]
-        seconds, found = zip(*(timed(partial(solve, jax.random.key(s))) for s in seeds), strict=True)
+        seconds, found = zip(
+            *(timed(partial(solve, jax.random.key(s))) for s in seeds), strict=True
+        )
         solved, calls = np.array(found, float).T
         shares = (share_cell(np.sum(solved * (calls <= b)), len(seeds)) for b in BUDGETS)
         rows.append([name, *shares, f"{1e3 * np.mean(seconds):.0f}", f"{first:.0f}"])

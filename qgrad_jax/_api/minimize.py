@@ -85,10 +85,10 @@ def minimize(
             Equinox module, the float arrays are the variables.
         args: Further arguments of `fun`. New values of the same shapes need no compilation.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point.
-        jac: Exact derivatives, [for the descents](autodiff.md#search-with-gradients): `"autodiff"`, a
-            function `jac(x, *args)`, or `True` if `fun` returns `(value, gradient)`; with `has_aux`,
-            `((value, aux), gradient)`. A gradient is like `x`. For a `Constrained`, give one that
-            holds the gradient and the Jacobians. A value with its gradient is one evaluation.
+        jac: [Exact derivatives](autodiff.md#search-with-gradients) for the descents: `"autodiff"`,
+            a function `jac(x, *args)`, or `True` if `fun` returns `(value, gradient)`; with
+            `has_aux`, `((value, aux), gradient)`. A gradient is like `x`. Where `fun` returns a
+            `Constrained`, give one that holds the gradient and the Jacobians.
         noisy: The same point can give different values. The search then minimizes their mean, and
             `result.fun` is a mean of fresh evaluations, with the standard error `fun_error`.
         takes_key: `fun` is called as `fun(x, *args, key=key)`, and draws its noise from that key.

@@ -70,9 +70,9 @@ def scipy_method(
     `options` takes the keywords of `qg.minimize`, and SciPy's `maxfev`, `fatol`, `seed` and `disp`
     (or `maxfun`, `ftol`, `rng`) for `max_evals`, `tol`, `key` and `progress`. A seed may be a NumPy
     generator. `maxiter` limits `nit`. Without that, `tol` or a `target`, it spends its whole
-    budget. A `bracket` gives the start and the scale. It uses `jac`, but no Hessian. Constraints may
-    have any of SciPy's forms; in a dict, `"ineq"` means `fun(x) >= 0`. The result then has the
-    violation as `maxcv`; with `noisy`, it has `fun_error`. Its `status` is 0 on success, and
+    budget. A `bracket` gives the start and the scale. It uses `jac`, but no Hessian. Constraints
+    may have any of SciPy's forms; in a dict, `"ineq"` means `fun(x) >= 0`. The result then has
+    the violation as `maxcv`; with `noisy`, it has `fun_error`. Its `status` is 0 on success, and
     otherwise a code of `Status`.
 
     Examples:

@@ -52,7 +52,8 @@ class Derivatives:
         return self(x, *args)[0] if self.jac is True else self.fun(x, *args)
 
     def _by_autodiff(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, Parts]:
-        layout, seen = Layout.of(x), []
+        layout = Layout.of(x)
+        seen: list[Any] = []
 
         def outputs(flat: jax.Array) -> tuple[Any, list[Any]]:
             returned = self.fun(layout.as_given(flat), *args)

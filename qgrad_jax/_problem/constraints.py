@@ -118,8 +118,8 @@ class Constraints:
         positions = positions_inside(x, distances, region.lower, region.upper, 1)
         ineq, eq = zip(*(each.slopes_at(x, layout, positions) for each in self.ranges), strict=True)
         # A fixed variable has no probes, and needs no slope.
-        ineq, eq = (np.where(region.width > 0, np.concatenate(rows), 0) for rows in (ineq, eq))
-        return Parts(None, ineq, eq, np.empty(0))
+        rows = [np.where(region.width > 0, np.concatenate(own), 0) for own in (ineq, eq)]
+        return Parts(None, rows[0], rows[1], np.empty(0))
 
 
 def joined(parts: Parts, more: Parts, xp: Any) -> Parts:

@@ -30,7 +30,7 @@ class Told(NamedTuple):
     places: np.ndarray
     """Among the evaluations that the iteration pays for."""
     evaluations: np.ndarray
-    jacobians: Mapping[int, np.ndarray] = {}  # noqa: RUF012
+    jacobians: Mapping[int, np.ndarray] = {}
     """By place."""
 
     @classmethod

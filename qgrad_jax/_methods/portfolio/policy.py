@@ -53,8 +53,10 @@ _FRAMES_SHARE_OF_BATCH = 0.65
 _ROUNDS_PER_DESCENT_STEP = 6
 """One for the probes, and the others for a long line search."""
 
+_CHEAP_RESTARTS = 5
+"""On a Jacobian or on exact gradients these come early. One search by frames costs dozens."""
 _SHORT_MEMORY, _LONG_MEMORY = 10, 40
-"""The steps that L-BFGS keeps. Many cost little beside a dense request, and learn a narrow valley."""
+"""The steps that L-BFGS keeps. Many learn a narrow valley, and cost less than a dense request."""
 
 # For the scheduler's rules.
 REWARD = 3
@@ -101,12 +103,14 @@ def policy(facts: Facts, method: MethodName = "Auto") -> Policy:
 
 def _descents(facts: Facts, descent: Phase, method: MethodName) -> Iterator[Strategy]:
     """The strategies that come first. All shares were tuned on BBOB and bbob-mixint."""
-    first = _hop(descent, 1)
-    if method == "Auto":
-        first = replace(first, name="restart", share=0.65, origin=ANYWHERE, spread=(0.02, 0.2))
+    first = _restart(descent) if method == "Auto" else _hop(descent, 1)
+    if facts.jac:  # Then only the hops start wide.
+        first = replace(first, multiplier=1)
     yield replace(first, role=Role.OPENING | Role.POLISH)
     if _on_jacobian(descent) and (facts.constraints or facts.residuals):
-        yield from [replace(first, share=0.1)] * 5  # One search by frames costs as much as dozens.
+        yield from [replace(first, share=0.1)] * _CHEAP_RESTARTS
+    if facts.jac and isinstance(descent, GaussNewton):  # With an allowance it goes on to the end.
+        yield Strategy("finish", descent, 0.05, BEST, (0.02, 0.02), horizon=1)
     if _on_lattice(facts, descent):
         yield replace(first, name="neighbour", share=0.3, origin=NEIGHBOUR, spread=(0.03, 0.2))
 
@@ -115,6 +119,7 @@ def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
     """`Auto`'s other strategies, in the order of their first turns, each with when it runs."""
     n, on_lattice = facts.n, _on_lattice(facts, descent)
     few, many, dense = n <= _FEW_VARIABLES, n > MANY_VARIABLES, n <= _DENSE_VARIABLES
+    by_gradients = isinstance(descent, GradientFirst)
     # Where probes are cheap, one whole point would take about as long as all of them.
     plans = many and not (_on_jacobian(descent) or facts.cheap_probes)
     # It needs a box to fill, and a budget of its own, which no member of a team knows.
@@ -144,13 +149,16 @@ def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
         frames = replace(frames, least_budget=min(20 * n, 600))
     if on_lattice:  # Rounding blurs what they learn.
         frames, narrow = (replace(each, share=0.3 * each.share) for each in (frames, narrow))
+    if facts.jac and isinstance(descent, GaussNewton):  # One of their turns buys dozens of fits.
+        vertex, frames = (replace(each, delay=100) for each in (vertex, frames))
     if facts.constraints:  # They start early and wide, to get a stuck descent past a constraint.
         narrow = replace(narrow, spread=(0.3, 1), delay=0)
 
     for runs, strategy in (
         (True, scan),
         (on_lattice, population),
-        (isinstance(descent, GradientFirst), hopping),
+        *[(by_gradients, replace(_restart(descent), share=0.1))] * _CHEAP_RESTARTS,
+        (by_gradients, hopping),
         (plans, replace(directions, role=Role.PLANNER)),
         (True, vertex),
         (dense, frames),
@@ -184,6 +192,10 @@ def _hop(descent: Phase, share: float) -> Strategy:
     """Basin hopping. With a multiplier above 1, some descents on a q-Jacobian start wide."""
     multiplier = 2 if _on_jacobian(descent) else 1
     return Strategy("hop", descent, share, NEAR_BEST, (0.03, 1), multiplier=multiplier)
+
+
+def _restart(descent: Phase) -> Strategy:
+    return replace(_hop(descent, 0.65), name="restart", origin=ANYWHERE, spread=(0.02, 0.2))
 
 
 def _on_jacobian(descent: Phase) -> bool:

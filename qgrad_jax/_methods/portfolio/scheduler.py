@@ -77,9 +77,10 @@ def opening(portfolio: Portfolio, budget: Array) -> Schedule:
 def after_request(
     portfolio: Portfolio, schedule: Schedule, asked: Array, report: Report, descending: Array
 ) -> tuple[Schedule, Report]:
-    """Count it, and end its phase if that must give way to the planner, as a descent on secants must.
+    """Count it, and end its phase if that must give way to the planner.
 
-    The planner has nothing to add where exact gradients work.
+    A descent on exact gradients does not count as `descending`, and where one works the planner is
+    never due.
     """
     schedule = schedule._replace(spent=schedule.spent + asked)
     if schedule.deadline is None:

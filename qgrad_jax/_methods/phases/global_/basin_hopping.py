@@ -77,7 +77,9 @@ class BasinHopping(Phase):
             landed=np.False_,
         )
 
-    def ask(self, state: HoppingState, region: Region, draws: Draws) -> tuple[HoppingState, Request]:
+    def ask(
+        self, state: HoppingState, region: Region, draws: Draws
+    ) -> tuple[HoppingState, Request]:
         state = cond(state.landed, lambda: self._hopped(state, region, draws), lambda: state)
         yes = backend_of(state.home).ones(1, bool)
         return state, Request(state.descent.trial[None], wanted=yes, differentiated=yes)

@@ -28,6 +28,8 @@ _RIDGE = 4
 _LONG, _LEAST_RESCALE, _MOST_RESCALE = 15, 30, 1e3
 _CRAWL = 0.01
 """Of the value. With smaller gains, slopes too coarse for the weakest direction are checked."""
+_IDLE = 1e-3
+"""Of the value. With `jac`, a long descent that gains less in a step leaves the rest for later."""
 _AIM = 0.01
 """The bend that the probes may have, over the Jacobian's weakest direction."""
 _LEAST_UNITS_PER_SIZE = 0.2
@@ -53,8 +55,9 @@ class GaussNewtonState(NamedTuple):
     resolution: Resolution
     avoids_bounds: Array
     """Whether a step onto a bound has failed."""
-    trusting: Array | None
-    """With `jac`: whether the exact derivatives are still in use."""
+    exact: Array | None
+    patient: Array | None
+    """With `jac`: whether its derivatives are still in use, and whether the descent may crawl."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +87,8 @@ class GaussNewton(Phase):
             progress=trust_region.start(x),
             resolution=Resolution.guessed(x),
             avoids_bounds=xp.zeros((), bool),
-            trusting=xp.ones((), bool) if self.jac else None,
+            exact=~wide if self.jac else None,
+            patient=xp.asarray(launch.allowance > 0) if self.jac else None,
         )
 
     def ask(
@@ -99,7 +103,7 @@ class GaussNewton(Phase):
             state.resolution.positions(x, distances, guess, region),
             center=~state.probing | (value == UNKNOWN),
             probed=rows(probing, probing & state.two_sided),
-            exact=jacobian.asks_exactly(state),
+            exact=state.exact,
         )
 
     def tell(
@@ -147,7 +151,6 @@ def _read_probes(
         two_sided=state.two_sided | again,
         progress=state.progress.after_probes(),
         resolution=resolution,
-        trusting=jacobian.still_trusting(state, slopes, answer),
     )
     return state, (lost & ~(answer.values[lowest] < np.inf)) | state.progress.is_too_long(state.x)
 
@@ -220,7 +223,15 @@ def _read_trial(
         crawls & (state.resolution.checked == np.inf)
     )
     checks &= later[0] < record
-    doubts = progress.doubts_the_slopes(state.wide, state.two_sided)
+    if state.exact is not None:
+        # A whole step that promised next to nothing has failed by the objective's own noise.
+        slight = ~taken & (predicted < region.value_eps**0.5 * value) & (length < state.radius / 2)
+        sure = state.exact & (slight | (settled & (progress.misses <= 1)))
+        sure &= (lengths_of(state.triangle.T) > 0).all()
+        idles = (progress.iteration > _LONG) & (progress.pace < _IDLE * value) & ~state.patient
+        checks &= ~state.exact | (ended & ~sure)
+        ended |= sure | (state.exact & idles)
+    doubts = progress.doubts_the_slopes(state.wide, state.two_sided) & ~jacobian.is_exact(state)
     state = state._replace(
         x=x,
         evaluation=later,

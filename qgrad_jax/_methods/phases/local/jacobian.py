@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, choose, cond, select
+from qgrad_jax._arrays.backends import backend_of, choose, cond
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._arrays.vectors import clip, lengths_of, matvec, norm
+from qgrad_jax._arrays.vectors import clip, lengths_of, matvec
 from qgrad_jax._calculus.resolution import Reading, first_guess
 from qgrad_jax._calculus.secants import parabolas
 from qgrad_jax._methods.phases.phase import UNKNOWN, Launch
@@ -17,7 +17,6 @@ from qgrad_jax._methods.request import Answer, Probes, Request
 NEAR_PER_STEP, WIDE_PER_STEP = 1e-6, 0.5
 """The probe distance follows the step: closely on one side, or widely on both, over ripples."""
 _WIDE_CHANCE = 0.3
-_AGREEMENT = 0.1
 
 
 class Jacobian(NamedTuple):
@@ -67,33 +66,26 @@ def request_for(x: Array, positions: Array, center: Array, probed: Array, exact:
     return Request(x[None], Probes(x, positions), wanted, None, exact).written_out()
 
 
-def asks_exactly(state: Any) -> Any:
-    """Probes on both sides stay, since they are wide, or check the slopes. None without `jac`."""
-    return None if state.trusting is None else state.trusting & ~state.two_sided
-
-
 def told(
     state: Any, read_trial: Callable[[], Any], read_slopes: Callable[[Any], Any], *blanks: Any
 ) -> Any:
-    """Both functions give a state and whether it is done; `read_trial` also what `blanks` are like.
+    """Both functions give a state and whether it is done; `read_trial` also the like of `blanks`.
 
-    A trial that is taken may have brought its exact derivatives, which are then read at once.
+    A trial that is taken may have brought its exact derivatives, which are then read at once. They
+    are set aside for good once probes are wanted on both sides: as a check, or since they failed.
     """
-    if state.trusting is None:
+    if state.exact is None:
         return cond(state.probing, lambda: (*read_slopes(state), *blanks), read_trial)
-    later, done, *rest = cond(state.probing, lambda: (state, np.False_, *blanks), read_trial)
-    brought = later.probing & asks_exactly(state) & asks_exactly(later) & ~done
-    brought &= (later.x == state.trial).all()
-    return *cond(state.probing | brought, lambda: read_slopes(later), lambda: (later, done)), *rest
+    tried: Any = cond(state.probing, lambda: (state, np.False_, *blanks), read_trial)
+    later, done, *rest = tried
+    brought = later.probing & state.exact & ~later.two_sided & (later.x == state.trial).all()
+    due = state.probing | (brought & ~done)
+    later, done = cond(due, lambda: read_slopes(later), lambda: (later, done))
+    return later._replace(exact=later.exact & ~later.two_sided), done, *rest
 
 
-def still_trusting(state: Any, slopes: Jacobian, answer: Answer) -> Any:
-    """Exact derivatives are set aside if they fail, or if short secants at the same point differ."""
-    if state.trusting is None:
-        return None
-    agree = norm(slopes.gradient - state.gradient) <= _AGREEMENT * norm(slopes.gradient)
-    checked = select(answer.request.differentiated[0], ~slopes.failed, agree | state.wide)
-    return state.trusting & checked
+def is_exact(state: Any) -> Any:
+    return np.False_ if state.exact is None else state.exact
 
 
 def measure(evaluation: Array, answer: Answer, scale: Array, region: Region) -> Jacobian:

@@ -101,7 +101,7 @@ class SQP(Phase):
             avoids_bounds=no,
             exchanging=no,
             allowance=xp.zeros(m, x.dtype),
-            trusting=~no if self.jac else None,
+            exact=~(wide | on_lattice) if self.jac else None,
         )
 
     def ask(self, state: SQPState, region: Region, draws: Draws) -> tuple[SQPState, Request]:
@@ -115,7 +115,7 @@ class SQP(Phase):
             positions,
             center=~state.probing | (value == UNKNOWN),
             probed=rows(probing, probing & both),
-            exact=jacobian.asks_exactly(state),
+            exact=state.exact,
         )
         return state._replace(positions=select(state.probing, positions, state.positions)), request
 
@@ -165,7 +165,6 @@ def _read_probes(state: SQPState, region: Region, answer: Answer) -> tuple[SQPSt
         two_sided=state.two_sided | again,
         progress=state.progress.after_probes(),
         resolution=resolution,
-        trusting=jacobian.still_trusting(state, slopes, answer),
     )
     if region.form.equalities and region.form.tolerance is None:
         allowance = cond(
@@ -280,7 +279,7 @@ def _concluded(
     radii = select(zoom < 1, state.radii * zoom * length, grown)
     radii = xp.where(held | (radii <= 0), state.radii, radii)
     progress = state.progress.after_trial(taken, gain)
-    doubts = progress.doubts_the_slopes(state.wide, state.two_sided)
+    doubts = progress.doubts_the_slopes(state.wide, state.two_sided) & ~jacobian.is_exact(state)
     per_step = choose(state.wide, jacobian.WIDE_PER_STEP, jacobian.NEAR_PER_STEP)
     moved = state._replace(
         x=select(taken, trial, state.x),

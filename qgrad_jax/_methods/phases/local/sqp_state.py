@@ -64,7 +64,7 @@ class SQPState(NamedTuple):
     """Whether the trial is from `lattice_steps`."""
     allowance: Array
     """As in `Claim`, for `x`."""
-    trusting: Array | None
+    exact: Array | None
     """With `jac`: whether the exact derivatives are still in use."""
 
 

@@ -157,7 +157,8 @@ def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
     for runs, strategy in (
         (True, scan),
         (on_lattice, population),
-        *[(by_gradients, replace(_restart(descent), share=0.1))] * _CHEAP_RESTARTS,
+        *[(by_gradients, replace(_restart(descent), name="look", share=0.1, horizon=1))]
+        * _CHEAP_RESTARTS,
         (by_gradients, hopping),
         (plans, replace(directions, role=Role.PLANNER)),
         (True, vertex),

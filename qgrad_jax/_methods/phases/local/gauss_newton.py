@@ -5,7 +5,7 @@ algorithm: implementation and theory".
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,7 @@ class GaussNewtonState(NamedTuple):
     avoids_bounds: Array
     """Whether a step onto a bound has failed."""
     exact: Array | None
-    patient: Array | None
+    patient: Any
     """With `jac`: whether its derivatives are still in use, and whether the descent may crawl."""
 
 

@@ -37,6 +37,8 @@ class GradientFirstState(NamedTuple):
     """The variables that have had a slope."""
     trials: Array
     spread: Array
+    brief: Array
+    """A launch with an allowance is a quick look, which takes no secants."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,8 @@ class GradientFirst(Phase):
         xp, x, no = backend_of(launch.x), launch.x, np.False_
         exact = lbfgs.start(x, lbfgs.units_for(launch.spread, region), self.memory)
         secants, zero = self.descent.start(launch, region), xp.zeros((), x.dtype)
-        fixed = region.width == 0
-        return GradientFirstState(exact, secants, no, no, zero, fixed, np.int32(0), launch.spread)
+        counts = region.width == 0, np.int32(0), launch.spread, xp.asarray(launch.allowance > 0)
+        return GradientFirstState(exact, secants, no, no, zero, *counts)
 
     def ask(
         self, state: GradientFirstState, region: Region, draws: Draws
@@ -97,19 +99,18 @@ class GradientFirst(Phase):
         converged = exact.has_converged(region)
         ended = converged | hopeless | too_long | exact.is_misled
         misled = exact.is_misled | (converged & (~moving.all() | (exact.misses > 2)))
-        rippled = (state.spread > _WIDE * region.near).any()
-        rippled &= ~(first_value - exact.value > _RIPPLES * n / exact.stride / 2)
+        wide = (state.spread > _WIDE * region.near).any()
+        rippled = wide & ~(first_value - exact.value > _RIPPLES * n / exact.stride / 2)
 
         here = state.secants._replace(x=region.unfold(exact.x), value=exact.value)
         later = state._replace(
             exact=exact,
             secants=select(misled, here, state.secants._replace(value=first_value)),
-            by_secants=ended & (misled | rippled),
+            by_secants=ended & (misled | rippled) & ~state.brief,
             over_ripples=~misled,
             first_value=first_value,
             moving=moving,
             trials=trials,
         )
-        done = ended & ~later.by_secants
-        smooth = done & (state.spread > _WIDE * region.near).any()
+        done, smooth = ended & ~later.by_secants, ended & wide & ~(misled | rippled)
         return later, Report(exact.x, done, polish=np.False_, smooth=smooth)

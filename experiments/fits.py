@@ -103,9 +103,11 @@ def _in_groups(fit: Callable, size: int, curves: Curve) -> jax.Array:
     return jax.lax.map(fit, curves, batch_size=size)
 
 
-def noisy_curves(model: Callable, highest: float, count: int) -> tuple[jax.Array, Curve]:
+def noisy_curves(
+    model: Callable, highest: float, count: int, seed: int = FIRST_SEED
+) -> tuple[jax.Array, Curve]:
     """The true parameters, and the curves."""
-    truth_key, noise_key, search_key = jax.random.split(jax.random.key(FIRST_SEED), 3)
+    truth_key, noise_key, search_key = jax.random.split(jax.random.key(seed), 3)
     truth = jax.random.uniform(truth_key, (count, 3), float, 0.5, jnp.array([3, 3, highest]))
     data = jax.vmap(model)(truth) + NOISE * jax.random.normal(noise_key, (count, len(TIMES)))
     return truth, Curve(data, jax.random.split(search_key, count))

@@ -1,13 +1,14 @@
 import click
 import jax
 
-from experiments.autodiff import clusters, functions, oscillator
+from experiments.autodiff import clusters, fits, functions, oscillator
 from experiments.common import begin
 from experiments.trials import FIRST_SEED
 
 PARTS = {
     "clusters": (clusters.run, 10),
     "oscillator": (oscillator.run, 100),
+    "fits": (fits.run, 1),
     "smooth": (functions.smooth, 5),
     "rugged": (functions.rugged, 21),
 }

@@ -15,6 +15,8 @@ _POOLS_IN_AN_ACCELERATOR, _TRACED_POOLS_IN_AN_ACCELERATOR = 8, 64
 """Under `jit` a pool is part of the user's own program, and nothing is lost by smaller groups."""
 _CPU_VARIABLES_AT_ONCE = 640
 """Enough to fill vector units and hide dispatch, and so few that a straggler wastes little."""
+_WORK_OF_AN_ITERATION = 5_000
+"""In additions. A cheaper objective may be evaluated in lanes that do not want it."""
 _FEWEST_LAST_LANES = 9
 """Fewer make vectors too short to repay the longer compilation."""
 _LANES_IN_A_REGISTER = 4
@@ -58,7 +60,7 @@ def sizes_for(
     pools = _TRACED_POOLS_IN_AN_ACCELERATOR if traced else _POOLS_IN_AN_ACCELERATOR
     room = max(1, (_CPU_POOL_BYTES if on_cpu() else accelerator_share(pools)) // run_bytes)
     groups, share = even_split(runs, room)
-    most = _most_lanes(program, traits, data)
+    most = _most_lanes(program, traits, data, traced)
     rounded = min(_rounded_up(share), room)
     lanes = most if rounded > _MANY_TURNS * most else even_split(rounded, most)[1]
     if not padded:
@@ -81,14 +83,15 @@ def _go_last(lanes: int, program: Program) -> bool:
     return on_cpu() and longer and program.is_plain and not has_mesh()
 
 
-def _most_lanes(program: Program, traits: Traits, data: Data) -> int:
+def _most_lanes(program: Program, traits: Traits, data: Data, traced: bool) -> int:
     """How many runs to vectorize. The others wait their turn, so finished ones cost nothing."""
     lanes = program.at_once(program.request_footprint(traits.width, traits.along_axes, data))
     if not on_cpu():
         return lanes
-    return (
-        1 if traits.branches else min(lanes, max(1, _CPU_VARIABLES_AT_ONCE // program.layout.size))
-    )
+    cheap = program.takes_steady_time and program.work < _WORK_OF_AN_ITERATION
+    if traits.branches and not (traced and traits.in_step and cheap):
+        return 1
+    return min(lanes, max(1, _CPU_VARIABLES_AT_ONCE // program.layout.size))
 
 
 def _rounded_up(count: int) -> int:

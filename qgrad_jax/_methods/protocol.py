@@ -42,6 +42,8 @@ class Traits(NamedTuple):
     which the budget may cut short, and in which known points cost nothing."""
     branches: bool = False
     """Whether runs take different branches, so that a CPU had better not vectorize them."""
+    in_step: bool = False
+    """Whether they mostly take the same ones all the same."""
     leading: tuple[int, ...] = ()
     """Numbers of first slots, beside 1, that a request often wants alone."""
     light: bool = False

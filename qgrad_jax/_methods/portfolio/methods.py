@@ -63,6 +63,7 @@ class PortfolioMethod(Method):
             leading=tuple(sorted(leading | {1 + 2 * n} if padded else leading)),
             light=bool(leading),
             branches=True,
+            in_step=own.jacobian == "all" and not facts.constraints and len(portfolio.phases) == 1,
             patience=patience,
             jacobian=own.jacobian,
         )

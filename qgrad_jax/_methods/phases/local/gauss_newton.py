@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from qgrad_jax._arrays import unrolled, vectors
 from qgrad_jax._arrays.backends import backend_of, choose, cond, select, while_loop
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._arrays.vectors import clip, factor_of, lengths_of, matvec, norm, rows, solved_with
+from qgrad_jax._arrays.vectors import clip, lengths_of, matvec, norm, rows
 from qgrad_jax._calculus.resolution import first_guess
 from qgrad_jax._methods.phases.local import jacobian, trust_region
 from qgrad_jax._methods.phases.local.probe_distances import Resolution, rescaled
@@ -119,6 +120,12 @@ class GaussNewton(Phase):
         return state, Report(state.x, done, polish=np.False_)
 
 
+def _algebra(state: GaussNewtonState) -> Any:
+    """With `jac`, LAPACK would take most of the time of a small fit."""
+    few = state.exact is not None and len(state.x) <= unrolled.MOST_COLUMNS
+    return unrolled if few and backend_of(state.x) is not np else vectors
+
+
 def _guess(x: Array, region: Region) -> Array:
     return first_guess(x, region.near, backend_of(x).maximum(region.eps, region.value_eps))
 
@@ -137,7 +144,7 @@ def _read_probes(
     slopes = jacobian.measure(evaluation, answer, scale, region)
     lost, again = ~(evaluation[0] < np.inf), slopes.failed & ~state.two_sided
     lacking = xp.zeros((max(len(scale) - region.form.residuals, 0), len(scale)), scale.dtype)
-    triangle = 2**0.5 * factor_of(slopes.residuals.T, lacking)
+    triangle = 2**0.5 * _algebra(state).factor_of(slopes.residuals.T, lacking)
     reading = jacobian.reading_of_residuals(slopes, state.x, scale, evaluation[0], region)
     guess = _guess(state.x, region)
     resolution = state.resolution.after(reading, _AIM * _weakest(triangle), state.x, guess, region)
@@ -169,14 +176,16 @@ def _aimed(state: GaussNewtonState, region: Region) -> GaussNewtonState:
         gradient, triangle = gradient * free, triangle * free[None]
     eps = xp.maximum(region.eps, region.value_eps)
     errors = clip(state.resolution.spacing.least_bend, eps, xp.sqrt(eps))
-    step = _damped_step(gradient, triangle, _RIDGE * errors, state.radius)
+    step = _damped_step(gradient, triangle, _RIDGE * errors, state.radius, _algebra(state))
     trial = region.short_of_bounds(x, state.avoids_bounds).clip(x + state.scale * step)
     step = (trial - x) / state.scale
     predicted = -(state.gradient * step).sum() - (matvec(state.triangle, step) ** 2).sum() / 2
     return state._replace(trial=trial, predicted_gain=predicted)
 
 
-def _damped_step(gradient: Array, triangle: Array, ridge: Array, radius: Array) -> Array:
+def _damped_step(
+    gradient: Array, triangle: Array, ridge: Array, radius: Array, algebra: Any
+) -> Array:
     xp, dtype, lengths = backend_of(gradient), gradient.dtype, lengths_of(triangle.T)
     eps, size = float(np.finfo(dtype).eps), xp.maximum(lengths.max(), float(np.finfo(dtype).tiny))
     gradient, triangle = gradient / size / size, triangle / size
@@ -185,10 +194,12 @@ def _damped_step(gradient: Array, triangle: Array, ridge: Array, radius: Array) 
     def damp(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Newton's method on 1 / length, which climbs to the root from below."""
         _, damping, count = carry
-        damped = factor_of(triangle, xp.diag(xp.hypot(ridge, xp.sqrt(damping))))
-        step = -solved_with(damped, gradient)
+        damped = algebra.factor_of(triangle, xp.diag(xp.hypot(ridge, xp.sqrt(damping))))
+        step = -algebra.solved_with(damped, gradient)
         length = norm(step)
-        more = (length / radius - 1) / (step / length * solved_with(damped, step / length)).sum()
+        more = (length / radius - 1) / (
+            step / length * algebra.solved_with(damped, step / length)
+        ).sum()
         return step, choose(more < np.inf, damping + more, 100 * damping + eps**3), count + 1
 
     def is_too_long(carry: tuple[Array, Array, Array]) -> Array:

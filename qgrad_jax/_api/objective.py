@@ -27,6 +27,8 @@ from qgrad_jax._problem.constraints import Constraints, joined
 from qgrad_jax._problem.search import Search
 from qgrad_jax._runs import noise
 
+_OF_CONSTRAINTS = "With jac, a compiled search needs each of `constraints` to be a function"
+
 
 def check_calling(fun: Any, executor: Any) -> None:
     """Also starts a forking pool, which must come before JAX's threads do."""
@@ -149,7 +151,9 @@ class _Differentiating:
         parts = parts_of(value, own.fitting, jnp)
         slopes = slopes_of(given, value, parts, layout, jnp)
         if self.constraints:
-            more, given = Derivatives(self._constrained, "autodiff", False, False)(x)
+            more, given = Derivatives(
+                self._constrained, "autodiff", False, False, subject=_OF_CONSTRAINTS
+            )(x)
             parts, slopes = (
                 joined(parts, parts_of(more, False, jnp), jnp),
                 joined(slopes, given, jnp),

@@ -34,10 +34,14 @@ class Derivatives:
     whole: bool = True
     """If not, those of the value will do."""
     may_go_forward: bool = True
+    subject: str = 'jac="autodiff" needs an objective'
 
     def __call__(self, x: Any, *args: Any) -> tuple[Any, Any]:
         if callable(self.jac):
-            return self.fun(x, *args), self.jac(x, *args)
+            # The objective may write to its x; and where it fails, `jac` may well raise.
+            own = jax.tree.map(lambda leaf: leaf.copy() if type(leaf) is np.ndarray else leaf, x)
+            returned = self.fun(own, *args)
+            return returned, None if self._has_failed(returned, x) else self.jac(x, *args)
         if self.jac is not True:
             return self._by_autodiff(x, args)
         both = self.fun(x, *args)
@@ -50,6 +54,12 @@ class Derivatives:
 
     def value_alone(self, x: Any, *args: Any) -> Any:
         return self(x, *args)[0] if self.jac is True else self.fun(x, *args)
+
+    def _has_failed(self, returned: Any, x: Any) -> bool:
+        if is_traced(x):
+            return False
+        value = value_and_aux(returned, self.has_aux)[0]
+        return not np.isfinite(parts_of(value, self.fitting, np).value)
 
     def _by_autodiff(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, Parts]:
         layout = Layout.of(x)
@@ -75,7 +85,7 @@ class Derivatives:
                 cause = error
         self.fun(x, *args)  # An error that has nothing to do with derivatives comes out as it is.
         raise TypeError(
-            f'jac="autodiff" needs an objective that JAX can differentiate, and this is none '
+            f"{self.subject} that JAX can differentiate, and this is none "
             f"({type(cause).__name__}). Write it with jax.numpy, give a callback a rule with "
             "jax.custom_jvp, or leave out jac."
         ) from cause
@@ -118,7 +128,8 @@ def matrix_of(given: Any, count: int, layout: Layout, name: str, xp: Any) -> Any
         given = xp.asarray(given)
     leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(given)]
     real = all(leaf.dtype.kind in "iufV" for leaf in leaves)
-    if real and len(leaves) == 1 and leaves[0].shape in ((count, n), (n,) * (count == 1) or None):
+    plain = [(count, n), *[(n,)] * (count == 1), *[(count,)] * (n == 1), *[()] * (count * n == 1)]
+    if real and len(leaves) == 1 and leaves[0].shape in plain:
         return leaves[0].reshape(count, n)
     each = [leaves[first : first + len(shapes)] for first in range(0, len(leaves), len(shapes))]
     if real and leaves and len(leaves) % len(shapes) == 0:

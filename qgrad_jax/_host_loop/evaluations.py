@@ -18,8 +18,6 @@ from qgrad_jax._calculus.derivatives import Derivatives, as_rows, slopes_of
 from qgrad_jax._host_loop.table import Table, by_point, each_point
 from qgrad_jax._problem.constraints import Constraints, joined
 
-_NO_SLOPES = np.full((1, 1), np.nan)
-
 
 @dataclass(frozen=True)
 class HostObjective:
@@ -98,7 +96,8 @@ class Evaluations:
         span, objective = self._spans[call], self.objective
         if call in self._differentiated:
             returned, given = returned
-            self.jacobians[call] = self._jacobian(call, returned, given)
+            if (jacobian := self._jacobian(call, returned, given)) is not None:
+                self.jacobians[call] = jacobian
         if self._takes_floats and isinstance(returned, float):  # Nearly every call.
             self.values[span], self.known[span] = returned, True
             return
@@ -135,13 +134,13 @@ class Evaluations:
             if self.returns is not None:
                 self.returns[index] = copied(returned), parts
 
-    def _jacobian(self, call: int, returned: Any, given: Any) -> np.ndarray:
-        """Where the evaluation has failed, `jac` may give anything."""
+    def _jacobian(self, call: int, returned: Any, given: Any) -> np.ndarray | None:
+        """None where the evaluation has failed."""
         objective, search = self.objective, self.table.search
         layout, value = search.problem.layout, value_and_aux(returned, objective.has_aux)[0]
         parts = parts_of(value, objective.fitting, np)
         if not np.isfinite(parts.value):
-            return _NO_SLOPES
+            return None
         slopes = slopes_of(given, value, parts, layout, np)
         if objective.constraints:
             more = objective.constraints.slopes_at(
@@ -149,11 +148,9 @@ class Evaluations:
             )
             slopes = joined(slopes, more, np)
         rows = np.array(as_rows(slopes, self._whole, np), float)
-        return rows if len(rows) in (1, search.form.columns) else _NO_SLOPES
+        return rows if len(rows) in (1, search.form.columns) else None
 
     def fail(self, call: int) -> None:
-        if call in self._differentiated:
-            self.jacobians[call] = _NO_SLOPES
         self.values[self._spans[call]] = np.nan
         self.known[self._spans[call]] = True
 

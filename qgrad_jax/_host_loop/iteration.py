@@ -248,7 +248,7 @@ def _answered(
     outcome = run.outcome.counting(len(paid), np.count_nonzero(paid[:, 0] < np.inf))
     outcome, known, jacobians = outcome.differentiating(len(told)), run.known, None
     if request.differentiated is not None:
-        jacobians = np.zeros((len(request.differentiated), *run.setup.jacobian_shape))
+        jacobians = np.full((len(request.differentiated), *run.setup.jacobian_shape), np.nan)
         for row, jacobian in told.items():
             jacobians[pending.due[row]] = jacobian
     if len(paid) and runs.competes(run, request):

@@ -28,7 +28,7 @@ class Tolerances(NamedTuple):
 
     @property
     def tie(self) -> float:
-        """A boundary this near is touched."""
+        """A boundary this near is touched, and a slope this small beside its terms is none."""
         return self.eps ** (2 / 3)
 
     @property
@@ -89,12 +89,15 @@ class Newton:
             [binding[: self.m] | self.is_equality, lower & nearer, upper & ~nearer]
         )
         # Exactly on a kink, autodiff may average the two slopes and hide it.
-        nudge = tolerances.tie * np.cos(1 + 2.4 * np.arange(n)).astype(self.found.dtype)
+        nudge = np.cos(1 + 2.4 * np.arange(n))
+        nudge = (nudge + np.sign(nudge)).astype(self.found.dtype) / 2
 
         def iterate(state: tuple) -> tuple:
             x, binding, before, _, steps, changes = state
             point = self._expanded(x, binding, steps + changes)
             x, later, settled = self._step(point)
+            # Or a step below one float would leave any curvature steady.
+            x = self._moved(x, jnp.where(steps % 2, 4, -4) * tolerances.eps * nudge, later)
             changed = (later != binding).any()
             steady = point.system.change_from(before.system.hessian) <= tolerances.steady
             verdict = self._verdict(point, found, settled & ~changed, steady & (steps > 0))
@@ -105,7 +108,7 @@ class Newton:
             done = (verdict.minimum & verdict.steady) | verdict.hopeless
             return ~done & (steps < _MOST_STEPS) & (changes < _MOST_STEPS + 2 * n)
 
-        x, zero = self._moved(self.found, nudge, binding), np.int32(0)
+        x, zero = self._moved(self.found, tolerances.tie * nudge, binding), np.int32(0)
         shapes = jax.eval_shape(self._expanded, x, binding, zero)
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         start = x, binding, blank, Verdict(*np.zeros(3, bool)), zero, zero
@@ -155,9 +158,14 @@ class Newton:
         misses = jnp.where(binding[:m], point.values[1:], 0)
         step = point.system.solve(gradient[:, None], misses[:, None], tolerances.eps**0.5)[0][:, 0]
         # A variable near 0 can have a tiny unit. The value's own size gives it another.
-        curvatures = jnp.diagonal(point.system.hessian)
+        sizes, curvatures = abs(point.system.hessian), jnp.diagonal(point.system.hessian)
         reach = jnp.where(curvatures > 0, jnp.sqrt(abs(point.values[0]) / curvatures), 0)
-        settled = (abs(step) <= tolerances.settled + tolerances.eps**0.75 * reach).all()
+        reach *= tolerances.eps**0.75
+        settled = (abs(step) <= tolerances.settled + reach).all()
+        # The jumps across a slight kink are short too, but leave a slope that is no rounding.
+        forces = _weighted(abs(point.weights), abs(point.slopes))[:n]
+        forces = jnp.where(self.free(binding), forces, 0)
+        level = abs(gradient) <= sizes @ (tolerances.tie + reach) + tolerances.tie * forces.max()
 
         levels = self.levels(point.x, point.values, point.slopes)
         rises = jnp.concatenate([self.normals(point.slopes)[0] @ step, -step, step])
@@ -169,7 +177,7 @@ class Newton:
         released = jnp.where(slack.any(), slack, settled & ~met.any() & self._idle(point))
         later = (binding | met) & ~released
         kept = jnp.where(binding, abs(levels), 0).max() <= tolerances.settled
-        return self._moved(point.x, share * step, later), later, settled & kept
+        return self._moved(point.x, share * step, later), later, settled & kept & level.all()
 
     def _idle(self, point: Point) -> jax.Array:
         """Binding limits that hold nothing back: all such bounds, but only the worst constraint."""

@@ -130,6 +130,24 @@ def test_a_fit_ends_at_the_minimum_whatever_its_jacobian(jac):
     assert_allclose(fit.x, expected.x, rtol=1e-6)
 
 
+def test_hopping_soon_gives_up_a_wrong_gradient():
+    options = {"host": True, "runs": 5, "max_evals": 3000, "target": 1e-8}
+    x0 = np.array([-1.2, 1, 0.5, 2, -1])
+    assert qg.minimize(rosen, x0, jac=lambda x: -rosen_der(x), **options).runs.success.all()
+
+
+def test_an_objective_that_fails_or_writes_to_x_and_a_scalar_slope():
+    def fun(x):
+        x -= 1
+        return x[0] ** 2 if x[0] > -0.1 else np.nan
+
+    jac = Calls(lambda x: 2 * (x[0] - 1))
+    result = qg.minimize(fun, [3.0], jac=jac, host=True, max_evals=200)
+    assert result.njev == len(jac.points)
+    assert np.min(jac.points) > 0.9
+    assert qg.minimize(fun, [3.0], jac=jac, host=True, max_evals=8).fun < 1e-20
+
+
 def test_hopping_finds_the_icosahedron():
     def both(x):
         apart = x[:, None] - x[None]
@@ -273,6 +291,19 @@ def test_a_compiled_fit_with_constraints():
     assert_allclose(result.x, [1, 2, 3], atol=1e-6)
 
 
+def test_vectorized_fits_agree_with_scipy():
+    def fit(offset):
+        options = {"method": qg.QBFGS(), "max_evals": 15, "jac": "autodiff"}
+        return qg.least_squares(lambda p: decay(p, jnp) - offset, jnp.ones(3), **options).x
+
+    offsets = 0.05 * np.random.default_rng(0).normal(size=(9, 24))
+    for x, offset in zip(jax.jit(jax.vmap(fit))(offsets), offsets, strict=True):
+        expected = optimize.leastsq(
+            lambda p, own: decay(p) - own, np.ones(3), (offset,), ftol=1e-15
+        )
+        assert_allclose(x, expected[0], rtol=1e-6)
+
+
 def test_a_batch_under_vmap_on_an_accelerator():
     def search(centre):
         options = {"method": qg.QCG(), "batch": 2, "max_evals": 14, "jac": "autodiff"}
@@ -293,6 +324,12 @@ def called_back(x):
     [
         (called_back, {"jac": "autodiff"}, TypeError, "JAX can differentiate"),
         (lambda x: float(x[0]), {"jac": "autodiff", "host": True}, TypeError, "can differentiate"),
+        (
+            distance,
+            {"jac": jnp.cos, "constraints": optimize.NonlinearConstraint(called_back, 0, 1)},
+            TypeError,
+            "each of `constraints`",
+        ),
         (distance, {"jac": np.cos}, TypeError, "cannot trace `jac`"),
         (distance, {"jac": lambda x: x[:1]}, ValueError, "like x"),
         (distance, {"jac": lambda x: None, "host": True}, ValueError, "like x"),

@@ -71,6 +71,20 @@ def test_closed_forms_and_nan_where_there_is_no_derivative(name):
         assert_allclose(found, expected, rtol=1e-6, atol=1e-10)
 
 
+def test_float32_does_not_pass_off_a_kink_or_a_flat_minimum_as_smooth():
+    def solved(a, centre, curvature, kink):
+        def fun(x):
+            z = x - centre
+            return z**4 + curvature * (z - a) ** 2 + (curvature == 0) * a * z + kink * abs(z)
+
+        return qg.minimize(fun, centre, **AS_GIVEN).x
+
+    cases = [(0, 2, 1, 0), (1e-4, 0, 1, 6e-4), (0.2, 1000, 1, 1), (0, 1, 0, 0), (0, 10, 0, 0)]
+    with jax.enable_x64(False):
+        slopes = jax.jit(jax.vmap(jax.grad(solved)))(*jnp.array(cases).T)
+    assert_allclose(slopes, [1, nan, nan, nan, nan], rtol=1e-5)
+
+
 def test_a_real_search_in_float32_under_vmap():
     def solved(a):
         def fun(x, a):

@@ -29,7 +29,7 @@ _HEAT, _RISE_RATE = 0.25, 0.1
 """The temperature, in typical rises from one minimum to the next; and how fast that adapts."""
 _LOOSE, _ROUNDINGS = 1e-3, 100
 """The gain at which a descent ends, unless it has beaten all others; in those rises too."""
-_FIRST_RADIUS = 2
+_FIRST_RADIUS, _MOST_STUCK = 2, 6
 _HOPELESS_STEPS, _FEWEST_TRIALS, _MAX_TRIALS = 30, 3, 1000
 
 
@@ -49,6 +49,8 @@ class HoppingState(NamedTuple):
     patience: Array
     idle: Array
     """The evaluations since `lowest` last fell."""
+    stuck: Array
+    """Descents in a row that took no step, as on a wrong gradient."""
     landed: Array
 
 
@@ -74,6 +76,7 @@ class BasinHopping(Phase):
             trials=np.int32(0),
             patience=_PATIENCE * len(x) * launch.multiplier.astype(x.dtype),
             idle=zero,
+            stuck=np.int32(0),
             landed=np.False_,
         )
 
@@ -98,9 +101,11 @@ class BasinHopping(Phase):
         back = near & (value >= state.home_value)
         ended = hopeless | close | back | descent.has_converged(region) | descent.is_misled
         ended |= trials > _MAX_TRIALS + 10 * len(point)
+        stuck = select(descent.pace > 0, 0 * state.stuck, state.stuck + ended)
         useless = (state.home_value == np.inf) & (descent.is_misled | ~gradient.any())
+        useless |= stuck >= _MOST_STUCK
 
-        state = state._replace(descent=descent, trials=trials, idle=state.idle + 1)
+        state = state._replace(descent=descent, trials=trials, idle=state.idle + 1, stuck=stuck)
         state = cond(ended, lambda: _landed(state, region, margin, near), lambda: state)
         done = (ended & (state.idle > state.patience)) | useless
         return state, Report(state.home, done, polish=np.False_)

@@ -43,7 +43,7 @@ class Traits(NamedTuple):
     branches: bool = False
     """Whether runs take different branches, so that a CPU had better not vectorize them."""
     in_step: bool = False
-    """Whether they mostly take the same ones all the same."""
+    """Whether it pays all the same, as for small fits with `jac`, which keep to one branch."""
     leading: tuple[int, ...] = ()
     """Numbers of first slots, beside 1, that a request often wants alone."""
     light: bool = False

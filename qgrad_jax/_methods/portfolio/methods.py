@@ -8,6 +8,7 @@ import numpy as np
 from qgrad_jax._arrays.checks import require_positive
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.types import Scalar
+from qgrad_jax._arrays.unrolled import MOST_COLUMNS
 from qgrad_jax._methods.noisy import search as noisy
 from qgrad_jax._methods.portfolio import driver, team
 from qgrad_jax._methods.portfolio.driver import SearchState
@@ -63,7 +64,7 @@ class PortfolioMethod(Method):
             leading=tuple(sorted(leading | {1 + 2 * n} if padded else leading)),
             light=bool(leading),
             branches=True,
-            in_step=own.jacobian == "all" and not facts.constraints and len(portfolio.phases) == 1,
+            in_step=own.jacobian == "all" and not facts.constraints and n <= MOST_COLUMNS,
             patience=patience,
             jacobian=own.jacobian,
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import diffrax
 import jax
@@ -18,7 +19,10 @@ from experiments.intervals import share_cell
 
 LOWER, UPPER, NOISE, BUDGETS = -1.0, 1.0, 0.05, (100, 300, 1_000)
 """The variables are the rates' decimal logarithms."""
-_FAILED, _MOST_STEPS = 10.0, 30
+_FAILED, _INNER = 10.0, 0.65
+"""The peers start in this share of the box, as our restarts do."""
+FTOL, TOLERANCE, MOST_STEPS = 1e-3, 1e-2, 30
+"""Of L-BFGS-B and of Optimistix: the best of three each, on other seeds."""
 
 
 def simulate(exponents: jax.Array) -> jax.Array:
@@ -82,22 +86,28 @@ def lbfgs(key: jax.Array) -> tuple[bool, int]:
     with counted.until_it_stops():
         while True:
             optimize.minimize(
-                counted, rng.uniform(LOWER, UPPER, 3), options={"ftol": 1e-3}, **local
+                counted, _INNER * rng.uniform(LOWER, UPPER, 3), options={"ftol": FTOL}, **local
             )
     return counted.lowest <= target, counted.calls
+
+
+class _UntilTheTarget(optx.LevenbergMarquardt):
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> tuple:
+        done, result = super().terminate(fn, y, args, options, state, tags)
+        met = ~state.first_step & (jnp.sum(state.f_info.residual**2) <= options["target"])
+        return done | met, result
 
 
 @jax.jit
 def levenberg_marquardt(key: jax.Array) -> tuple[jax.Array, jax.Array]:
     """One start after another. A step counts as one call."""
-    (observed, target), solver = instance(key), optx.LevenbergMarquardt(rtol=1e-2, atol=1e-2)
+    (observed, target), solver = instance(key), _UntilTheTarget(TOLERANCE, TOLERANCE)
+    limits = {"options": {"target": target}, "max_steps": MOST_STEPS, "throw": False}
 
     def again(state: tuple) -> tuple:
         own = jax.random.fold_in(key, state[1])
-        start = jax.random.uniform(own, (3,), float, LOWER, UPPER)
-        fit = optx.least_squares(
-            residuals, solver, start, observed, max_steps=_MOST_STEPS, throw=False
-        )
+        start = _INNER * jax.random.uniform(own, (3,), float, LOWER, UPPER)
+        fit = optx.least_squares(residuals, solver, start, observed, **limits)
         return jnp.sum(fit.state.f_info.residual**2) <= target, state[1] + fit.stats["num_steps"]
 
     return jax.lax.while_loop(lambda s: ~s[0] & (s[1] < BUDGETS[-1]), again, (False, 0))

@@ -21,7 +21,7 @@ LOWER, UPPER, NOISE, BUDGETS = -1.0, 1.0, 0.05, (100, 300, 1_000)
 """The variables are the rates' decimal logarithms."""
 _FAILED, _INNER = 10.0, 0.65
 """The peers start in this share of the box, as our restarts do."""
-FTOL, TOLERANCE, MOST_STEPS = 1e-3, 1e-2, 30
+FTOL, TOLERANCE, MOST_STEPS = 1e-5, 1e-2, 30
 """Of L-BFGS-B and of Optimistix: the best of three each, on other seeds."""
 
 

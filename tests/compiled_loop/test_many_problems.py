@@ -54,18 +54,19 @@ def test_nested_vmaps_with_runs(accelerated):
     assert_allclose(runs.fun, np.broadcast_to([[[1]], [[7]]], (2, 3, 2)))
 
 
-@pytest.mark.parametrize("accelerated", [False, True])
-def test_the_envelope_theorem_through_vmap(accelerated):
-    def minimum(centre):
+def test_derivatives_of_a_minimum_through_vmap_on_an_accelerator():
+    """`tests/sensitivity` has those on a CPU."""
+
+    def total(centres):
         def fun(x, centre):
             return jnp.sum((x - centre) ** 2 + x**2)
 
-        found = solve(centre, fun, method=qg.QBFGS(), max_evals=60).x
-        return fun(jax.lax.stop_gradient(found), centre)
+        each = jax.vmap(lambda centre: solve(centre, fun, method=qg.QBFGS(), max_evals=60).fun)
+        return each(centres).sum()
 
-    with accelerator_branch() if accelerated else contextlib.nullcontext():
-        slopes = jax.grad(lambda centres: jax.vmap(minimum)(centres).sum())(CENTRES)
-    assert_allclose(slopes, CENTRES, atol=1e-6)
+    with accelerator_branch():
+        both = jax.jit(lambda centres: (jax.grad(total)(centres), jax.jacfwd(total)(centres)))
+        assert_allclose(both(CENTRES), [CENTRES, CENTRES], atol=1e-6)
 
 
 @pytest.mark.parametrize("batching", ["runs", "vmap"])
@@ -134,15 +135,3 @@ def test_a_search_that_no_tracer_reaches_works_inside_a_transformation():
     with jax.checking_leaks():
         slope, values = jax.grad(scaled)(2.0), jax.vmap(scaled)(np.array([1.0, 3.0]))
     assert_allclose([slope, *values], np.array([1, 1, 3]) * scaled(1.0))
-
-
-@pytest.mark.parametrize("accelerated", [False, True])
-def test_forward_derivatives_of_a_minimum(accelerated):
-    def minimum(centre):
-        def fun(x, centre):
-            return jnp.sum((x - centre) ** 2 + x**2)
-
-        return solve(centre, fun, method=qg.QBFGS(), max_evals=60).fun
-
-    with accelerator_branch() if accelerated else contextlib.nullcontext():
-        assert_allclose(jax.jacfwd(minimum)(CENTRES[0]), CENTRES[0], atol=1e-6)

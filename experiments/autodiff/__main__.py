@@ -7,7 +7,7 @@ from experiments.trials import FIRST_SEED
 
 PARTS = {
     "clusters": (clusters.run, 10),
-    "oscillator": (oscillator.run, 100),
+    "oscillator": (oscillator.run, 300),
     "fits": (fits.run, 1),
     "smooth": (functions.smooth, 5),
     "rugged": (functions.rugged, 21),

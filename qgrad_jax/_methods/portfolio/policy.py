@@ -54,7 +54,9 @@ _ROUNDS_PER_DESCENT_STEP = 6
 """One for the probes, and the others for a long line search."""
 
 _CHEAP_RESTARTS = 5
-"""On a Jacobian or on exact gradients these come early. One search by frames costs dozens."""
+"""On a Jacobian these come early. One search by frames costs dozens."""
+_LOOKS = 40
+"""Over n: the early restarts on exact gradients. Only in few variables can they cover the box."""
 _SHORT_MEMORY, _LONG_MEMORY = 10, 40
 """The steps that L-BFGS keeps. Many learn a narrow valley, and cost less than a dense request."""
 
@@ -126,6 +128,7 @@ def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
     evolves = dense and facts.bounded and facts.batch == 1 and not facts.cheap_probes
     evolves &= not (facts.constraints or facts.residuals or facts.integers)
 
+    look = replace(_restart(descent), name="look", share=0.1, horizon=1)
     scan = Strategy("scan", AxisScan(6 if many else 3), 0.07, BEST, role=Role.SCAN, growth=1.5)
     population = Strategy("population", DifferentialEvolution(n), 1, growth=1.7, horizon=100)
     directions = Strategy("directions", _directions(facts), 0.1, BEST, growth=2, horizon=200)
@@ -155,10 +158,9 @@ def _alternatives(facts: Facts, descent: Phase) -> Iterator[Strategy]:
         narrow = replace(narrow, spread=(0.3, 1), delay=0)
 
     for runs, strategy in (
+        *[(by_gradients, look)] * math.ceil(_LOOKS / max(n, _FEW_VARIABLES)),
         (True, scan),
         (on_lattice, population),
-        *[(by_gradients, replace(_restart(descent), name="look", share=0.1, horizon=1))]
-        * _CHEAP_RESTARTS,
         (by_gradients, hopping),
         (plans, replace(directions, role=Role.PLANNER)),
         (True, vertex),

@@ -22,7 +22,7 @@ _RIPPLES = 0.1
 over the first probe distance."""
 _NARROWED = 0.003
 """Of the first probe distance. Secants that have come down to this have chosen their basin."""
-_HOPELESS_STEPS, _FEWEST_STEPS = 100, 8
+_HOPELESS_STEPS, _FEWEST_STEPS = 20, 4
 _MAX_STEPS, _MAX_STEPS_PER_VARIABLE = 5000, 10
 
 

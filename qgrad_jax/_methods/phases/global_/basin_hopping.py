@@ -30,7 +30,9 @@ _HEAT, _RISE_RATE = 0.25, 0.1
 _LOOSE, _ROUNDINGS = 1e-3, 100
 """The gain at which a descent ends, unless it has beaten all others; in those rises too."""
 _FIRST_RADIUS, _MOST_STUCK = 2, 6
-_HOPELESS_STEPS, _FEWEST_TRIALS, _MAX_TRIALS = 30, 3, 1000
+_HOPELESS_STEPS, _HOPELESS_STEPS_PER_VARIABLE = 30, 3
+"""The larger counts. Among many variables a descent often crawls past a saddle and falls again."""
+_FEWEST_TRIALS, _MAX_TRIALS = 3, 1000
 
 
 class HoppingState(NamedTuple):
@@ -95,7 +97,8 @@ class BasinHopping(Phase):
         value, trials = descent.value, state.trials + 1
         margin = _LOOSE * state.typical_rise + _ROUNDINGS * region.value_eps * abs(value)
         pace = xp.maximum(descent.pace, descent.promised)
-        hopeless = (trials > _FEWEST_TRIALS) & (_HOPELESS_STEPS * pace < value - state.threshold)
+        steps = max(_HOPELESS_STEPS, _HOPELESS_STEPS_PER_VARIABLE * len(point))
+        hopeless = (trials > _FEWEST_TRIALS) & (steps * pace < value - state.threshold)
         close = (pace < margin) & (value > state.lowest - margin)
         near = (abs(descent.x - state.home) / descent.units).max() <= _BACK * state.extent
         back = near & (value >= state.home_value)

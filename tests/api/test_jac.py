@@ -344,3 +344,18 @@ def called_back(x):
 def test_refusals(fun, options, error, words):
     with pytest.raises(error, match=words):
         qg.minimize(fun, np.zeros(2), **options)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_that_is_tiny_by_chance_costs_no_more(seed):
+    x0, optimum = np.random.default_rng(seed).normal(size=(2, 300))
+
+    def both(x):
+        weighted = np.geomspace(1, 100, 300) * (x - optimum)
+        return weighted @ (x - optimum), 2 * weighted
+
+    usual, tiny = (
+        qg.minimize(both, start, jac=True, host=True, target=1e-8).nfev
+        for start in (x0, np.append(1e-9, x0[1:]))
+    )
+    assert tiny < 1.2 * usual

@@ -90,8 +90,13 @@ class GradientFirst(Phase):
         self, state: GradientFirstState, region: Region, answer: Answer, record: Array
     ) -> tuple[GradientFirstState, Report]:
         value, gradient, n = answer.values[0], answer.jacobians[0, 0], len(state.spread)
-        first_value = select(state.exact.value == UNKNOWN, value, state.first_value)
-        exact = lbfgs.advanced(state.exact, answer.request.points[0], value, gradient, region)
+        first_value, units = cond(
+            state.exact.value == UNKNOWN,
+            lambda: (value, lbfgs.units_borne_out(state.exact.units, gradient, region)),
+            lambda: (state.first_value, state.exact.units),
+        )
+        exact = state.exact._replace(units=units)
+        exact = lbfgs.advanced(exact, answer.request.points[0], value, gradient, region)
         moving, trials = state.moving | (gradient != 0), state.trials + 1
 
         hopeless = (trials > _FEWEST_STEPS) & (_HOPELESS_STEPS * exact.pace < exact.value - record)

@@ -70,6 +70,14 @@ def units_for(spread: Array, region: Region) -> Array:
     return xp.where(alike, mean, xp.where(spread > 0, spread, 1))
 
 
+def units_borne_out(units: Array, gradient: Array, region: Region) -> Array:
+    """A variable whose scale is truly small has a steep slope to show for it."""
+    xp = backend_of(gradient)
+    widest = xp.where(region.guessed, units, 0).max()
+    shown = xp.fmin(abs(gradient * units).mean() / abs(gradient), widest)
+    return xp.where(region.guessed & (shown > units / _SMALL_BY_CHANCE), shown, units)
+
+
 def start(x: Array, units: Array, memory: int) -> LBFGS:
     """Its first step is one unit long."""
     xp, zero, none = backend_of(x), backend_of(x).zeros((), x.dtype), np.int32(0)

@@ -21,8 +21,9 @@ SEEDS = 5
 
 _ROOT = Path(__file__).parent.parent
 _PACKAGES = (
-    "cma coco-experiment evosax fcmaes gymnax ioh jax minionpy numpy optax pymoo scipy".split()
-)
+    "cma coco-experiment evosax fcmaes gymnax ioh jax minionpy nlopt numpy optax pymoo "
+    "scikit-optimize scipy"
+).split()
 _NO_PART_OF_A_TRIAL = ("experiments.common", "experiments.intervals", "experiments.trials")
 
 Case = tuple[Any, ...]

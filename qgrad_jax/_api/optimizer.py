@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -33,14 +33,17 @@ from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision.checkpoint import Checkpoint, resumed_from
 from qgrad_jax._supervision.resuming import change_in_objective
 
+Values: TypeAlias = Array | Constrained | Sequence[Any]
+
 
 class Optimizer:
     """The search of `minimize(..., host=True)`, with the evaluations left to you.
 
-    The arguments are those of `minimize`. With `checkpoint`, it resumes from that file if it
-    exists, and saves to it after every `ask` and `tell`. It can also be copied, and except with
-    `QDescent` pickled, but only a checkpoint is sure to open in a later release. It never sees the
-    objective, so it cannot tell if that has changed since then; it does check `constraints`.
+    The arguments are those of `minimize`. With `residuals=True` each value is a row of residuals,
+    and it searches as `least_squares` does. With `checkpoint`, it resumes from that file if it
+    exists, and saves to it after every `ask`, `tell` and `add`. It can also be copied, and except
+    with `QDescent` pickled, but only a checkpoint is sure to open in a later release. It never sees
+    the objective, so it cannot tell if that has changed since then; it does check `constraints`.
 
     Examples:
         >>> optimizer = qg.Optimizer([3.0, 3.0], target=1e-12)
@@ -58,6 +61,7 @@ class Optimizer:
         x0: Variables | None = None,
         *,
         noisy: bool = False,
+        residuals: bool = False,
         init: StartSampler | None = None,
         starts: Variables | None = None,
         lower: PerVariable | None = None,
@@ -101,6 +105,7 @@ class Optimizer:
             constraint_tol=constraint_tol,
             noise=Noise.of(noisy),
         )
+        self._fitting = residuals
         self._constraints = Constraints.of(constraints, problem.layout.size)
         if self._constraints:
             search.require_constraints()
@@ -166,7 +171,7 @@ class Optimizer:
         return self._variables(self._asked.points)
 
     @unguarded()
-    def tell(self, values: Array | Constrained | Sequence[Scalar | Constrained]) -> None:
+    def tell(self, values: Values) -> None:
         """Give one value for each point of the last `ask`, in order; NaN for a failed one.
 
         With constraints of your own, give one `Constrained` whose fields have a row for each
@@ -174,16 +179,7 @@ class Optimizer:
         """
         if (asked := self._asked) is None:
             raise RuntimeError("There are no points waiting for values; call ask before each tell.")
-        points, source = asked.points, "The values given to tell"
-        table = Table(self._search, len(points), settled=self._exchange.has_values)
-        table.note_precision(values)
-        if self._constraints or holds_constraints(values):
-            for index, returned in enumerate(by_point(values, len(points), False, source)):
-                x = self._variables(points[index])
-                more = self._constraints.at(x, np) if self._constraints else None
-                table.put(index, returned, False, more)
-        else:
-            table.put_values(slice(None), vector_of(values, len(points), source))
+        table = self._table(asked.points, values, "The values given to tell")
         rows = table.rows[asked.runs >= 0]
         if self._orphaned is None:
             exchange = self._exchange.after(rows, search=table.search)
@@ -193,16 +189,37 @@ class Optimizer:
             exchange = exchange.offered(table.search, new, table.rows[asked.runs < 0], {})
             self._new_starts = None
         self._exchange, self._asked, self._orphaned = exchange, None, None
-        try:
-            self._write(self._file)
-        except (OSError, ValueError) as error:
-            taken = (
-                "The values were taken, so do not tell them again, but the checkpoint was not "
-                "saved. Call save(path) to keep them."
+        self._write_what_was_taken("tell")
+
+    @unguarded()
+    def add(self, points: Variables, values: Values) -> None:
+        """Hand over evaluations that were made elsewhere, at any time. They cost no budget.
+
+        `points` are like those of `ask`, or a list of points, and `values` are as for `tell`. If
+        one beats the best so far, the search goes on from there. With `runs`, the first gets them.
+
+        Examples:
+            >>> optimizer = qg.Optimizer([3.0, 3.0])
+            >>> optimizer.add([[1.0, 2.0], [0.0, 1.0]], [2.5, 0.5])
+            >>> optimizer.result.x.tolist(), optimizer.result.nfev
+            ([0.0, 1.0], 0)
+        """
+        if self._search.noise:
+            raise ValueError(
+                "A noisy search cannot add evaluations, since one value proves nothing. Start a "
+                "new one with the most promising point as x0."
             )
-            if isinstance(error, OSError) and error.errno:
-                raise type(error)(error.errno, f"{error.strerror}. {taken}") from error
-            raise type(error)(f"{error} {taken}") from error
+        flat = self._search.problem.flat_points(points)
+        table = self._table(flat, values, "The values given to add")
+        if len(flat) == 0:
+            return
+        self._exchange = exchange = self._exchange.added(table.search, flat, table.rows)
+        if self._asked is not None:
+            own = self._asked.of_the_runs()
+            awaited = not exchange.finished and all(map(np.array_equal, exchange.asked(), own))
+            orphaned = exchange.snapshot()._replace(state={}, told=(), asked=own)
+            self._orphaned = None if awaited else orphaned
+        self._write_what_was_taken("add")
 
     @unguarded()
     def save(self, path: FilePath) -> None:
@@ -218,6 +235,30 @@ class Optimizer:
 
     def _variables(self, points: np.ndarray) -> Variables:
         return self._search.problem.layout.as_given(points)
+
+    def _table(self, points: np.ndarray, values: Values, source: str) -> Table:
+        table = Table(self._search, len(points), settled=self._exchange.has_values)
+        table.note_precision(values)
+        if self._fitting or self._constraints or holds_constraints(values):
+            for index, returned in enumerate(by_point(values, len(points), self._fitting, source)):
+                x = self._variables(points[index])
+                more = self._constraints.at(x, np) if self._constraints else None
+                table.put(index, returned, self._fitting, more)
+        else:
+            table.put_values(slice(None), vector_of(values, len(points), source))
+        return table
+
+    def _write_what_was_taken(self, verb: str) -> None:
+        try:
+            self._write(self._file)
+        except (OSError, ValueError) as error:
+            taken = (
+                f"The values were taken, so do not {verb} them again, but the checkpoint was not "
+                "saved. Call save(path) to keep them."
+            )
+            if isinstance(error, OSError) and error.errno:
+                raise type(error)(error.errno, f"{error.strerror}. {taken}") from error
+            raise type(error)(f"{error} {taken}") from error
 
     def _write(self, file: Checkpoint | None) -> None:
         if file is not None:

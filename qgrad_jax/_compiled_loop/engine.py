@@ -156,7 +156,7 @@ class CompiledEngine:
             ensemble.places(group),
         )
         method, points = jax.tree.map(lambda a: a[indices], (ensemble.method, self._outcome.best_x))
-        if resumed := saved is not None and saved.outcome.nfev[indices].all():
+        if resumed := saved is not None and saved.outcome.has_begun[indices].all():
             evaluations = best_evaluations(self._outcome)[indices]
         else:
             inputs = put((points, functions.first_keys(problem.key, indices)), by_run=True)
@@ -200,7 +200,7 @@ def _unstarted(ensemble: Ensemble, saved: Snapshot | None) -> Outcome:
     known = fresh if saved is None else saved.outcome
     if saved is not None:  # A run that has not begun takes the start of this call.
         known = known._replace(
-            best_x=np.where(known.nfev[:, None] > 0, known.best_x, problem.starts)
+            best_x=np.where(known.has_begun[:, None], known.best_x, problem.starts)
         )
     history = known.history or jax.tree.map(lambda _: -1, blank.history)
     return jax.tree.map(filled, blank, known._replace(history=history))

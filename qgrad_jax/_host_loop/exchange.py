@@ -1,5 +1,6 @@
 """Ask and tell for all the runs of a search at once, on flat NumPy vectors."""
 
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from qgrad_jax._arrays import rng
 from qgrad_jax._host_loop import confirmation
+from qgrad_jax._host_loop.additions import with_added
 from qgrad_jax._host_loop.iteration import HostRun, quietly
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.memory import require_memory
@@ -50,7 +52,7 @@ def _by_place(
 
 
 class Exchange:
-    """An immutable value. A run is None until its start has been evaluated.
+    """An immutable value. A run is None until it has an evaluation.
 
     A round is one `ask`: what the runs are waiting for, as far as their budgets and a bound on
     memory allow. A request that does not fit spans rounds.
@@ -73,7 +75,7 @@ class Exchange:
         self.restarted = False
         """Whether a saved run had to start afresh from its best point."""
         self._runs: list[HostRun | None] = [
-            self._resume(index, saved) if saved and saved.outcome.nfev[index] else None
+            self._resume(index, saved) if saved and saved.outcome.has_begun[index] else None
             for index in range(problem.runs)
         ]
         self._confirmed = confirmation.as_saved(saved, problem.runs)
@@ -159,8 +161,13 @@ class Exchange:
             if len(places) == 0:
                 continue
             if (run := self._runs[index]) is None:
-                start = self._start(index, self.search.problem.starts[index], evaluations[rows[0]])
-                run = HostRun.of(start, self.limits)
+                begun = self._start(index, self.search.problem.starts[index], evaluations[rows[0]])
+                run = HostRun.of(begun, self.limits)
+            elif self._owes_its_start(index):
+                start = partial(self._start, index)
+                run = with_added(
+                    run.charged(), self._points(index, places), evaluations[rows], start
+                )
             elif places[0] == _REPEAT[0]:
                 run, repeats[index] = run.charged(), evaluations[rows[0]]
             else:
@@ -196,6 +203,21 @@ class Exchange:
         """As by `Snapshot.offered`."""
         later = type(self)(search, self.snapshot().in_form(search.form).offered(asked, evaluations))
         return later.with_best(self._best).with_aux(asked, evaluations, aux)
+
+    def added(self, search: Search, points: np.ndarray, evaluations: np.ndarray) -> Self:
+        """With evaluations made elsewhere. The first run gets them, and the others stay apart."""
+        if search.form != self.search.form:
+            self = type(self)(search, self.snapshot().in_form(search.form))
+        later, start = self.with_best({}), partial(self._start, 0)
+        if (run := self._runs[0]) is None:
+            if (values := ranked(evaluations)[:, 0]).min() == np.inf:
+                return self
+            begun = start(points[values.argmin()], evaluations[values.argmin()])
+            begun = begun._replace(outcome=begun.outcome._replace(nfev=_ZERO))
+            run = HostRun.of(runs.noted(begun, np.True_), self.limits)
+        later._runs = [with_added(run, points, evaluations, start), *self._runs[1:]]
+        later._round = later._next_round()
+        return later
 
     def with_aux(self, asked: Asked, evaluations: np.ndarray, aux: dict[int, Any]) -> Self:
         """Of those of these evaluations that are at the best point of their run."""
@@ -280,14 +302,21 @@ class Exchange:
         return shares
 
     def _places(self, index: int, run: HostRun | None, room: int) -> np.ndarray:
-        if run is None:
+        if run is None or self._owes_its_start(index):
             return _START
         if run.run.outcome.status != Status.TARGET.value:
             return run.open_places(room)
         return _REPEAT[: int(self._outcome_of(index).status == Status.RUNNING)]
 
+    def _owes_its_start(self, index: int) -> bool:
+        """As a run does that began from added evaluations, unless it was the best of those."""
+        if (run := self._runs[index]) is None or run.run.outcome.nfev or not run.waiting:
+            return False
+        start = self.search.problem.starts[index]
+        return not (self.search.noise or np.array_equal(run.run.outcome.best_x, start))
+
     def _points(self, index: int, places: np.ndarray) -> np.ndarray:
-        if (run := self._runs[index]) is None:
+        if (run := self._runs[index]) is None or self._owes_its_start(index):
             return self.search.problem.starts[index][None]
         return run.outcome().best_x[None] if places[0] == _REPEAT[0] else run.points(places)
 

@@ -77,6 +77,8 @@ class Facts(NamedTuple):
     keyed: bool = False
     """Whether the objective takes a key."""
     jac: bool = False
+    costly: bool = False
+    """Whether an evaluation is worth a dense factorization to save, as any is on the host."""
 
 
 class Start(NamedTuple):
@@ -148,6 +150,10 @@ class Method(MethodSpec):
     @abstractmethod
     def _is_valid(self) -> Any:
         """The check for traced hyperparameters, which cannot raise."""
+
+    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray) -> Any:
+        """On the host, of evaluations made elsewhere, the lowest first. Its request stays."""
+        return state
 
     def _name(self) -> str:
         """Its name in checkpoints."""

@@ -25,6 +25,7 @@ from qgrad_jax._problem.starts import (
     given,
     in_box,
     lists_as_arrays,
+    row_count,
     run_count,
     start_keys,
     with_leading_axis,
@@ -43,6 +44,8 @@ class Problem:
     box: Box
     key: Any
     """The raw key."""
+    model: Any = None
+    """On the host, a point with the user's labels."""
 
     @property
     def runs(self) -> int:
@@ -51,6 +54,23 @@ class Problem:
     def region(self) -> Region:
         """About the first start."""
         return region_for(self.starts[0], self.box, self.layout, 0.0)
+
+    def flat_points(self, points: Variables) -> np.ndarray:
+        """Raises unless each is one that the search could have asked for."""
+        layout, (lower, upper, _, integer) = self.layout, self.box
+        points = with_leading_axis(points, self.model, "points")[0]
+        if not row_count(points, "points"):
+            return np.empty((0, layout.size))
+        flat = np.asarray(given(layout, self.model, points, "points"), np.float64)
+        flaws = {"is not finite": ~np.isfinite(flat)}
+        if lower is not None:
+            flaws["is outside the bounds [{lower}, {upper}]"] = (flat < lower) | (flat > upper)
+        if integer is not None:
+            flaws["is not whole, as `integer` asks"] = integer & (flat != flat.round())
+        for flaw, bad in flaws.items():
+            message = f"points{{run}}{{at}} = {{x}} {flaw}. Leave that point out; none was added."
+            refuse_where(layout, bad, message, x=flat, lower=lower, upper=upper)
+        return flat + 0.0  # Not -0, which would count as another point.
 
     @classmethod
     def of(
@@ -109,7 +129,8 @@ class Problem:
         if mask is not None:
             starts, lower, upper = made_whole(layout, mask, starts, lower, upper)
         starts = namespace(starts).broadcast_to(starts, (runs, layout.size))
-        return cls(layout, starts, Box(lower, upper, _flat_scale(layout, scale), mask), raw_key)
+        box = Box(lower, upper, _flat_scale(layout, scale), mask)
+        return cls(layout, starts, box, raw_key, model if host else None)
 
 
 def _warn_of_bounds_as_start(x0: Any) -> None:

@@ -44,7 +44,9 @@ def lists_as_arrays(x: Any) -> Any:
     )
 
 
-def with_leading_axis(starts: Variables | None, x0: Variables | None) -> tuple[Any, Any]:
+def with_leading_axis(
+    starts: Variables | None, x0: Variables | None, name: str = "starts"
+) -> tuple[Any, Any]:
     """`starts`, stacked if it lists one start after another; and `x0`, or else the first start."""
     if starts is None or not _lists_starts(starts, x0):
         starts = lists_as_arrays(starts)
@@ -53,12 +55,12 @@ def with_leading_axis(starts: Variables | None, x0: Variables | None) -> tuple[A
         return variables_of(starts), x0
     each = [lists_as_arrays(start) for start in starts]
     model = each[0] if x0 is None else x0
-    each = [variables_of(aligned("starts", start, model)) for start in each]
+    each = [variables_of(aligned(name, start, model)) for start in each]
     try:
         return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves), *each), model
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"The entries of starts must be alike, each like x0: {error}. If they are the parts of "
+            f"The entries of {name} must be alike, each like x0: {error}. If they are the parts of "
             "one pytree, pass an x0 of that structure too."
         ) from None
 
@@ -68,16 +70,21 @@ def run_count(runs: int | None, starts: Variables | None, init: StartSampler | N
         return count("runs", 1 if runs is None else runs)
     if init is not None:
         raise ValueError("Pass starts or init, not both: each gives every run its start.")
-    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
-        raise ValueError(
-            "starts must be like x0 with a leading axis, of one length and not empty, but has the "
-            f"shapes {jax.tree.map(np.shape, starts)}. Stack the starts, as np.stack does."
-        )
-    ((length,),) = lengths
+    if not (length := row_count(starts, "starts")):
+        raise ValueError("starts must be like x0 with a leading axis that is not empty.")
     if runs is not None and count("runs", runs) != length:
         raise ValueError(f"runs={runs}, but starts has {length}, for one run each. Leave out runs.")
     return length
+
+
+def row_count(rows: Variables, name: str) -> int:
+    lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(rows)}
+    if len(lengths) > 1 or () in lengths:
+        raise ValueError(
+            f"{name} must be like x0 with a leading axis, of one length, but has the shapes "
+            f"{jax.tree.map(np.shape, rows)}. Stack the {name}, as np.stack does."
+        )
+    return max(lengths, default=(0,))[0]
 
 
 def first_of(starts: Variables) -> Variables:
@@ -85,14 +92,14 @@ def first_of(starts: Variables) -> Variables:
     return jax.tree.map(lambda leaf: _row(leaf, 0), starts)
 
 
-def given(layout: Layout, model: Variables, starts: Variables) -> Array:
-    found = Layout.of(first_of(starts), "starts")
-    _require_layout(layout, found, "Each of starts must have", "has")
+def given(layout: Layout, model: Variables, starts: Variables, name: str = "starts") -> Array:
+    found = Layout.of(first_of(starts), name)
+    _require_layout(layout, found, f"Each of {name} must have", "has")
     runs = len(jax.tree.leaves(starts)[0])
     if all(map(is_array, jax.tree.leaves(starts))):
         return layout.flatten(starts, layout.dtype, (runs,))
     rows = (jax.tree.map(partial(_row, index=run), starts) for run in range(runs))
-    flat = [layout.flatten(aligned("starts", row, model), layout.dtype) for row in rows]
+    flat = [layout.flatten(aligned(name, row, model), layout.dtype) for row in rows]
     return namespace(flat).stack(flat)
 
 

@@ -73,6 +73,11 @@ class Outcome(NamedTuple):
     """With `jac`, how many of `nfev` gave derivatives too."""
 
     @property
+    def has_begun(self) -> Any:
+        """Its evaluations may all have been made elsewhere."""
+        return (self.nfev > 0) | (self.best_fun < np.inf)
+
+    @property
     def violation(self) -> Any:
         if self.feasibility is None:
             return backend_of(self.best_fun).zeros_like(self.best_fun)

@@ -1,0 +1,1 @@
+"""Classic small problems on small budgets, beside model-based and global peers."""

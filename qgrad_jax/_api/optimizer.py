@@ -28,7 +28,7 @@ from qgrad_jax._problem.constraints import Constraints
 from qgrad_jax._problem.problem import Problem
 from qgrad_jax._problem.search import Noise, Search
 from qgrad_jax._runs.result import Result, result_of
-from qgrad_jax._runs.snapshot import Asked, Snapshot, warn_of_a_restart
+from qgrad_jax._runs.snapshot import Added, Asked, Snapshot, warn_of_a_restart
 from qgrad_jax._runs.status import Status
 from qgrad_jax._supervision.checkpoint import Checkpoint, resumed_from
 from qgrad_jax._supervision.resuming import change_in_objective
@@ -105,16 +105,21 @@ class Optimizer:
             constraint_tol=constraint_tol,
             noise=Noise.of(noisy),
         )
+        if not isinstance(residuals, bool | np.bool_):
+            raise TypeError(f"residuals must be True or False, but got {residuals!r}.")
         self._fitting = residuals
         self._constraints = Constraints.of(constraints, problem.layout.size)
         if self._constraints:
             search.require_constraints()
-        self._file, search, saved = resumed_from(checkpoint, search)
+        self._file, search, saved = resumed_from(checkpoint, search, waiting=not noisy)
         self._exchange = exchange = Exchange(search, saved)
         self._ancestors = [] if self._file is None else self._file.ancestors
         self._asked: Asked | None = None
         self._orphaned: Snapshot | None = None
         """A saved search that had asked for points which the method is no longer waiting for."""
+        self._added = None if saved is None else saved.added
+        self._search = search
+        """In the form of the latest values."""
         self._starts = None if saved is None else saved.starts
         self._new_starts = saved and saved.new_starts(problem.starts)
         if saved is None or self._file is None:
@@ -134,10 +139,7 @@ class Optimizer:
                 self._asked = expected.with_new_starts(saved.asked.new_starts())
             else:
                 self._asked, self._orphaned = saved.asked, saved._replace(asked=own)
-
-    @property
-    def _search(self) -> Search:
-        return self._exchange.search
+        self._take_in_the_added()
 
     @property
     def done(self) -> bool:
@@ -149,7 +151,7 @@ class Optimizer:
     def result(self) -> Result:
         """The result so far."""
         budget = self._exchange.limits.max_evals
-        return result_of(self._search, budget, self._exchange.outcome(), Status.RUNNING)
+        return result_of(self._search, budget, self._with_the_added().outcome(), Status.RUNNING)
 
     @unguarded()
     def ask(self) -> Variables:
@@ -189,6 +191,8 @@ class Optimizer:
             exchange = exchange.offered(table.search, new, table.rows[asked.runs < 0], {})
             self._new_starts = None
         self._exchange, self._asked, self._orphaned = exchange, None, None
+        self._search = exchange.search
+        self._take_in_the_added()
         self._write_what_was_taken("tell")
 
     @unguarded()
@@ -211,14 +215,12 @@ class Optimizer:
             )
         flat = self._search.problem.flat_points(points)
         table = self._table(flat, values, "The values given to add")
-        if len(flat) == 0:
-            return
-        self._exchange = exchange = self._exchange.added(table.search, flat, table.rows)
-        if self._asked is not None:
-            own = self._asked.of_the_runs()
-            awaited = not exchange.finished and all(map(np.array_equal, exchange.asked(), own))
-            orphaned = exchange.snapshot()._replace(state={}, told=(), asked=own)
-            self._orphaned = None if awaited else orphaned
+        if len(flat) == 0 or not (self._has_values or np.isfinite(table.rows).all(axis=1).any()):
+            return  # Failures alone say nothing of the form of an evaluation.
+        earlier = self._added or Added(flat[:0], table.rows[:0])
+        self._search = table.search
+        self._added = Added(*map(np.concatenate, zip(earlier, (flat, table.rows), strict=True)))
+        self._take_in_the_added()
         self._write_what_was_taken("add")
 
     @unguarded()
@@ -236,8 +238,21 @@ class Optimizer:
     def _variables(self, points: np.ndarray) -> Variables:
         return self._search.problem.layout.as_given(points)
 
+    @property
+    def _has_values(self) -> bool:
+        return self._exchange.has_values or self._added is not None
+
+    def _with_the_added(self) -> Exchange:
+        exchange, added = self._exchange, self._added
+        return exchange if added is None else exchange.added(self._search, *added)
+
+    def _take_in_the_added(self) -> None:
+        """Not while it waits for values, since it might then want others."""
+        if self._asked is None:
+            self._exchange, self._added = self._with_the_added(), None
+
     def _table(self, points: np.ndarray, values: Values, source: str) -> Table:
-        table = Table(self._search, len(points), settled=self._exchange.has_values)
+        table = Table(self._search, len(points), settled=self._has_values)
         table.note_precision(values)
         if self._fitting or self._constraints or holds_constraints(values):
             for index, returned in enumerate(by_point(values, len(points), self._fitting, source)):
@@ -263,6 +278,7 @@ class Optimizer:
     def _write(self, file: Checkpoint | None) -> None:
         if file is not None:
             saved = (self._orphaned or self._exchange.snapshot())._replace(asked=self._asked)
+            saved = saved.in_form(self._search.form)._replace(added=self._added)
             file.write(saved._replace(starts=self._starts if self._new_starts else None))
 
     def _change_in_constraints(self, saved: Snapshot) -> str | None:

@@ -101,7 +101,6 @@ def init(
     problem = Problem.of(x0, lower=lower, upper=upper, scale=scale, key=key)
     search = Search.of(problem, Auto() if method is None else method)
     program, data = trace(fun, problem.layout, as_args(args), steady=True)
-    search = search.by_its_cost(program.is_costly)
     cheap = search.traits.along_axes and program.has_cheap_probes(data)
     setup = runs.setup_for(replace(search, cheap_probes=cheap), program.value_eps)
     inputs = search.method, problem.starts[0], problem.box, problem.key, data

@@ -25,6 +25,8 @@ from qgrad_jax._runs.result import Result, with_array_aux
 from qgrad_jax._runs.run import Run, Setup, setup_for
 
 _COPIES_OF_A_POOL = 4
+_WORK_WORTH_A_LOOKUP = 100_000
+"""In additions. A cheaper objective is evaluated again sooner than its value could be looked up."""
 
 
 def compiled_limits(search: Search, program: Program) -> Limits:
@@ -59,14 +61,13 @@ class Ensemble:
         debug_nans: bool = False,
         traced: bool = False,
     ) -> None:
-        search = search.by_its_cost(program.is_costly)
         self._objective, along_axes = program, search.traits.along_axes
         self.program = program = program.reusable(along_axes, data, traced)
         structured = along_axes and program.analysis(data)[1] is not None
         search = replace(search, cheap_probes=structured and program.has_cheap_probes(data))
         self.search, self.data, problem, traits = search, data, search.problem, search.traits
         self.method = search.methods(program.dtype)
-        costly = program.is_costly
+        costly = program.calls_back or program.work > _WORK_WORTH_A_LOOKUP
         setup = setup_for(
             search,
             program.value_eps,

@@ -8,7 +8,7 @@ import numpy as np
 
 from qgrad_jax._arrays import rng
 from qgrad_jax._host_loop import confirmation
-from qgrad_jax._host_loop.additions import with_added
+from qgrad_jax._host_loop.additions import corrected, owes, with_added
 from qgrad_jax._host_loop.iteration import HostRun, quietly
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.memory import require_memory
@@ -35,6 +35,8 @@ _MAX_ROUND_ELEMENTS = 2**22
 _COPIES_OF_A_RUN = 4
 _UNKNOWN = np.inf, None
 _START, _REPEAT, _ZERO = np.zeros(1, np.int64), np.full(1, -1), np.int64(0)
+_SECOND_HAND = -1
+"""In place of a count of repeats, for a value that was added. It may have been rounded."""
 VALUE_EPS = float(np.finfo(np.float64).eps)
 
 
@@ -181,8 +183,12 @@ class Exchange:
             for index, again in repeats.items():
                 outcome = later._outcome_of(index)
                 if not confirmation.agrees(outcome, again, self.limits.target, self.search.form):
-                    return later._under_noise(repeats)
-                later._agreed[index] += 1
+                    if later._agreed[index] != _SECOND_HAND or (run := later._runs[index]) is None:
+                        return later._under_noise(repeats)
+                    later._runs[index] = corrected(run, again, partial(self._start, index))
+                    later._agreed[index] = 0
+                    continue
+                later._agreed[index] = max(later._agreed[index], 0) + 1
                 if later._agreed[index] >= confirmation.repeats_needed(outcome, self._witnesses):
                     later._confirmed[index], later._agreed[index] = outcome.best_fun, 0
         later._round, later._rounds = later._next_round(), self._rounds + 1
@@ -216,6 +222,8 @@ class Exchange:
             begun = begun._replace(outcome=begun.outcome._replace(nfev=_ZERO))
             run = HostRun.of(runs.noted(begun, np.True_), self.limits)
         later._runs = [with_added(run, points, evaluations, start), *self._runs[1:]]
+        if later._outcome_of(0).best_fun != self._outcome_of(0).best_fun:
+            later._agreed = np.append(_SECOND_HAND, self._agreed[1:])
         later._round = later._next_round()
         return later
 
@@ -309,11 +317,8 @@ class Exchange:
         return _REPEAT[: int(self._outcome_of(index).status == Status.RUNNING)]
 
     def _owes_its_start(self, index: int) -> bool:
-        """As a run does that began from added evaluations, unless it was the best of those."""
-        if (run := self._runs[index]) is None or run.run.outcome.nfev or not run.waiting:
-            return False
-        start = self.search.problem.starts[index]
-        return not (self.search.noise or np.array_equal(run.run.outcome.best_x, start))
+        run, start = self._runs[index], self.search.problem.starts[index]
+        return run is not None and not self.search.noise and owes(run, start)
 
     def _points(self, index: int, places: np.ndarray) -> np.ndarray:
         if (run := self._runs[index]) is None or self._owes_its_start(index):

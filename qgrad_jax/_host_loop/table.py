@@ -93,7 +93,8 @@ def each_point(batch: Any) -> list[Any]:
 
 def by_point(returned: Any, count: int, fitting: bool, source: str) -> list[Any]:
     """What came back for a batch, as if each point had been evaluated alone."""
-    if not isinstance(returned, Constrained) and holds_constraints(returned):
+    ragged = fitting and isinstance(returned, list) and any(map(np.isscalar, returned))
+    if ragged or (not isinstance(returned, Constrained) and holds_constraints(returned)):
         if len(returned) != count:
             raise ValueError(f"{source} must be {count}, one for each point, not {len(returned)}.")
         return list(returned)

@@ -77,8 +77,8 @@ class Facts(NamedTuple):
     keyed: bool = False
     """Whether the objective takes a key."""
     jac: bool = False
-    costly: bool = False
-    """Whether an evaluation is worth a dense factorization to save, as any is on the host."""
+    serial: bool = False
+    """Whether the host evaluates one point after another, so that only their number counts."""
 
 
 class Start(NamedTuple):
@@ -151,8 +151,8 @@ class Method(MethodSpec):
     def _is_valid(self) -> Any:
         """The check for traced hyperparameters, which cannot raise."""
 
-    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray) -> Any:
-        """On the host, of evaluations made elsewhere, the lowest first. Its request stays."""
+    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray, free: bool) -> Any:
+        """Of evaluations made elsewhere, the lowest first. If `free`, its request may change."""
         return state
 
     def _name(self) -> str:

@@ -34,8 +34,6 @@ from qgrad_jax._probing.structure.primitives import is_understood
 Data = tuple[list[Any], list[Any]]
 """The arrays that the objective closes over, and those in its `args`; last, any raw key."""
 
-_COSTLY_WORK = 100_000
-"""In additions. A cheaper objective is evaluated again sooner than its value could be looked up."""
 _MAX_BYTES_KEPT = 2**22
 """Of arrays inside a program that outlives its function."""
 
@@ -106,10 +104,6 @@ class Program:
     def work(self) -> float:
         """Roughly the time of one evaluation, in additions."""
         return sum(map(cost.work, self._jaxpr.eqns))
-
-    @property
-    def is_costly(self) -> bool:
-        return self.calls_back or self.work > _COSTLY_WORK
 
     @property
     def aux_bytes(self) -> int:

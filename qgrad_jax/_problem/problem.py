@@ -44,7 +44,7 @@ class Problem:
     box: Box
     key: Any
     """The raw key."""
-    model: Any = None
+    labelled: Any = None
     """On the host, a point with the user's labels."""
 
     @property
@@ -58,10 +58,13 @@ class Problem:
     def flat_points(self, points: Variables) -> np.ndarray:
         """Raises unless each is one that the search could have asked for."""
         layout, (lower, upper, _, integer) = self.layout, self.box
-        points = with_leading_axis(points, self.model, "points")[0]
+        points = with_leading_axis(points, self.labelled, "points")[0]
         if not row_count(points, "points"):
             return np.empty((0, layout.size))
-        flat = np.asarray(given(layout, self.model, points, "points"), np.float64)
+        try:
+            flat = np.asarray(given(layout, self.labelled, points, "points"), np.float64)
+        except ValueError as error:
+            raise ValueError(f"{error} Points are rows: for one, pass [x] and [value].") from None
         flaws = {"is not finite": ~np.isfinite(flat)}
         if lower is not None:
             flaws["is outside the bounds [{lower}, {upper}]"] = (flat < lower) | (flat > upper)

@@ -59,8 +59,8 @@ class Search:
     kept_back: int = 0
     """Of each run's budget, for what follows the search."""
     cheap_probes: bool = False
-    costly: bool | None = None
-    """None leaves it to the loop."""
+    serial: bool = True
+    """As in `Facts`, if it is on the host."""
     method_of_each_run: Method | None = None
     """In `tune`: like `method`, with an entry for each run in its leaves."""
 
@@ -126,7 +126,7 @@ class Search:
             noisy=bool(self.noise),
             keyed=self.noise == Noise.KEYED,
             jac=self.jac,
-            costly=self.host if self.costly is None else self.costly,
+            serial=self.host and self.serial,
         )
 
     @cached_property
@@ -135,10 +135,6 @@ class Search:
         if not self.noise:
             return traits
         return traits._replace(branches=True, patience=patience_for(self.facts))
-
-    def by_its_cost(self, costly: bool) -> Self:
-        """For a compiled objective, unless a checkpoint has settled it."""
-        return replace(self, costly=costly) if self.costly is None else self
 
     def found_noisy(self) -> Self:
         return self if self.noise else replace(self, noise=Noise.FOUND)

@@ -65,6 +65,13 @@ class Asked(NamedTuple):
         return Asked(np.append(self.runs, ~new.runs), np.vstack([self.points, new.points]))
 
 
+class Added(NamedTuple):
+    """Evaluations made elsewhere, which wait for the values of an `ask`."""
+
+    points: np.ndarray
+    evaluations: np.ndarray
+
+
 class Snapshot(NamedTuple):
     """Its arrays have a leading axis for the runs."""
 
@@ -79,6 +86,7 @@ class Snapshot(NamedTuple):
     witnesses: Witnesses | None = None
     starts: np.ndarray | None = None
     """Those that have been evaluated, if they may differ from the problem's."""
+    added: Added | None = None
 
     def in_form(self, form: Form) -> "Snapshot":
         """With the tolerances of `form`. Its sizes may differ only if every evaluation failed."""
@@ -137,6 +145,13 @@ class Snapshot(NamedTuple):
         )
         later = self._replace(outcome=self.outcome.counting(*counts), state={}, told=(), asked=None)
         return later.offered(self.asked, evaluations)
+
+    def without_waiting(self) -> "Snapshot":
+        """Where no `Optimizer` goes on, the runs restart from the best of all that was added."""
+        if (added := self.added) is None:
+            return self
+        first = Asked(np.zeros(len(added.points), int), added.points)
+        return self._replace(state={}, told=(), added=None).offered(first, added.evaluations)
 
     def new_starts(self, starts: np.ndarray) -> Asked | None:
         """Those of the runs that began elsewhere."""

@@ -69,7 +69,7 @@ def shortfalls(search: Search, outcome: Outcome, status: Array) -> Array:
         Shortfall.NONE: status == Status.TARGET.value,
         Shortfall.STATED: error | ~xp.isfinite(outcome.feasible_fun),
         Shortfall.RAN_OFF: _ran_off(search, outcome),
-        Shortfall.UNSTARTED: (outcome.nfev == 0).any(),
+        Shortfall.UNSTARTED: ~outcome.has_begun.all(),
         Shortfall.UNCONFIRMED: search.target is not None and outcome.feasible_fun <= search.target,
         Shortfall.TOO_FEW: tried - failed <= fewest,
         Shortfall.UNASSESSED: unassessed,

@@ -152,14 +152,15 @@ class Checkpoint:
             raise self.refusal(objection)
         return snapshot
 
-    def resumed(self, search: Search) -> tuple[Search, Snapshot | None]:
+    def resumed(self, search: Search, waiting: bool) -> tuple[Search, Snapshot | None]:
         """What is saved, and the search that goes on from it.
 
-        On the host, the saved form of the evaluations stands until the objective is called.
+        On the host, the saved form of the evaluations stands until the objective is called. An
+        `Optimizer` goes on `waiting` for the values that it has asked for.
         """
         if (saved := self._read()) is None:
             return search, None
-        saved = saved.with_jac(search.jac)
+        saved = (saved if waiting else saved.without_waiting()).with_jac(search.jac)
         if search.noise or saved.outcome.estimate is not None:
             search, saved = search.found_noisy(), saved.under_noise()
         if search.host:
@@ -241,10 +242,10 @@ class Checkpoint:
 
 
 def resumed_from(
-    path: FilePath | None, search: Search, args: tuple[Any, ...] = ()
+    path: FilePath | None, search: Search, args: tuple[Any, ...] = (), waiting: bool = False
 ) -> tuple[Checkpoint | None, Search, Snapshot | None]:
     """The file, if there is to be one, and what `Checkpoint.resumed` gives."""
     if path is None:
         return None, search, None
     file = Checkpoint(path, search, args)
-    return file, *file.resumed(search)
+    return file, *file.resumed(search, waiting)

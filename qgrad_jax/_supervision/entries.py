@@ -8,7 +8,7 @@ import numpy as np
 from qgrad_jax._arrays.form import Form
 from qgrad_jax._runs.history import Samples
 from qgrad_jax._runs.outcome import Estimate, Feasibility, Outcome
-from qgrad_jax._runs.snapshot import Asked, Snapshot, Told
+from qgrad_jax._runs.snapshot import Added, Asked, Snapshot, Told
 from qgrad_jax._runs.witnesses import Witnesses
 
 Entries = dict[str, np.ndarray]
@@ -24,6 +24,7 @@ def entries_of(snapshot: Snapshot) -> dict[str, Any]:
         "history": outcome.history,
         "estimate": outcome.estimate,
         "asked": snapshot.asked,
+        "added": snapshot.added,
         "witnesses": snapshot.witnesses,
     }
     folders = {name: part._asdict() for name, part in parts.items() if part is not None}
@@ -76,6 +77,7 @@ def snapshot_of(entries: Entries, form: Form, first_run: int, starts: tuple[int,
         form,
         Witnesses(**witnesses) if witnesses else None,
         entries.get("starts"),
+        Added(**added) if (added := under("added/")) else None,
     )
 
 
@@ -83,6 +85,7 @@ def _require_shapes(entries: Entries, starts: tuple[int, ...], form: Form) -> No
     runs, n = starts
     told, samples = int(entries["told/counts"].sum()), entries.get("history/nit", np.empty(0)).shape
     asked, witnesses = (len(entries.get(name, ())) for name in ("asked/runs", "witnesses/points"))
+    added = len(entries.get("added/points", ()))
     shapes = (
         dict.fromkeys((*_OUTCOME, "njev"), (runs,))
         | {f"estimate/{name}": (runs,) for name in Estimate._fields}
@@ -91,6 +94,7 @@ def _require_shapes(entries: Entries, starts: tuple[int, ...], form: Form) -> No
         | {"best_x": (runs, n), "starts": (runs, n), "best_vector": (runs, form.columns - 1)}
         | {"history/x": (runs, samples[-1], n), "asked/points": (asked, n)}
         | {"witnesses/points": (witnesses, n), "witnesses/evaluations": (witnesses, form.columns)}
+        | {"added/points": (added, n), "added/evaluations": (added, form.columns)}
         | {"told/slots": (told,), "told/values": (told, form.columns)}
         | {"told/counts": (runs * bool(entries["told/counts"].size),)}
     )

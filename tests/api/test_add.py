@@ -55,9 +55,7 @@ def test_in_any_order_the_counts_and_the_best_are_right(kind, tmp_path_factory, 
             optimizer.add(points, bowl(points))
             lowest_added = min(lowest_added, bowl(points).min())
         elif action == "reopen":
-            with pytest.MonkeyPatch.context() as patch:
-                patch.setattr("warnings.warn", lambda *_, **__: None)
-                optimizer = qg.Optimizer(**options)
+            optimizer = qg.Optimizer(**options)
         else:
             points = optimizer.ask()
             assert waiting is None or np.array_equal(points, waiting)
@@ -145,12 +143,16 @@ def test_a_checkpoint_and_a_pickle_go_on_along_the_same_path(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:The method's saved state does not fit")
 @pytest.mark.parametrize("host", [False, True])
-def test_minimize_takes_up_what_was_added(host, tmp_path):
+@pytest.mark.parametrize("waiting", [False, True])
+def test_minimize_takes_up_what_was_added(waiting, host, tmp_path):
     def fun(x):
         return ((x - MINIMUM) ** 2).sum()
 
     options = BOX | {"checkpoint": tmp_path / "search.npz"}
-    qg.Optimizer(**options).add([MINIMUM + 1e-3], [fun(MINIMUM + 1e-3)])
+    optimizer = qg.Optimizer(**options)
+    if waiting:
+        optimizer.ask()
+    optimizer.add([MINIMUM + 1e-3], [fun(MINIMUM + 1e-3)])
     assert qg.minimize(fun, **options, host=host, max_evals=2).fun < 4e-6
 
 
@@ -161,13 +163,41 @@ def test_a_target_that_an_added_point_meets_is_confirmed():
     assert optimizer.result.success
 
 
-def test_feasible_points_come_first():
+@pytest.mark.parametrize(("logged", "met"), [(7.03, True), (7.0, False)])
+def test_a_rounded_value_is_no_sign_of_noise(logged, met):
+    optimizer = qg.Optimizer(**BOX, target=7.5 if met else 7.01)
+    optimizer.add([MINIMUM + 0.1], [logged])
+    assert len(finish(optimizer)) <= (2 if met else 40)
+    assert optimizer.result.success
+    assert optimizer.result.fun == bowl(optimizer.result.x)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_to_add_before_a_tell_is_to_add_after_it(kind, tmp_path):
+    options, old = BOX | KINDS[kind] | {"max_evals": 40}, scattered(30)
+    early, late = qg.Optimizer(**options), qg.Optimizer(**options)
+    finish(early, rounds=1), finish(late, rounds=2)
+    asked = early.ask()
+    early.add(old, bowl(old))
+    early.save(tmp_path / "search.npz")
+    early = qg.Optimizer(**options, checkpoint=tmp_path / "search.npz")
+    early.tell(bowl(asked))
+    late.add(old, bowl(old))
+    assert_array_equal(finish(early), finish(late))
+
+
+@pytest.mark.parametrize("waiting", [False, True])
+def test_feasible_points_come_first(waiting, tmp_path):
     def constrained(points):
         return qg.Constrained(bowl(points), ineq=points[:, 2:] - 2)
 
     old = np.array([MINIMUM, [0.0, 0.0, 0.0], [1.0, -1.0, 1.0]])
-    optimizer = qg.Optimizer(**BOX, max_evals=200)
+    options = BOX | {"max_evals": 200, "checkpoint": tmp_path / "search.npz"}
+    optimizer = qg.Optimizer(**options)
+    if waiting:
+        optimizer.ask()
     optimizer.add(old, constrained(old))
+    optimizer = qg.Optimizer(**options)
     assert_array_equal(optimizer.result.x, old[2])
     with pytest.raises(ValueError, match="1 inequalit"):
         optimizer.add(old, bowl(old))
@@ -183,7 +213,7 @@ def test_residuals():
         return points @ matrix.T - data
 
     optimizer = qg.Optimizer(**BOX, residuals=True, max_evals=25)
-    optimizer.add(old, residuals(old))
+    optimizer.add([*old, MINIMUM], [*residuals(old), np.nan])
     assert_allclose(optimizer.result.fun, (residuals(old) ** 2).sum(axis=1).min())
     finish(optimizer, residuals)
     assert_allclose(optimizer.result.x, np.linalg.lstsq(matrix, data)[0], atol=1e-6)

@@ -225,3 +225,14 @@ def test_what_a_release_pickled_still_opens():
     assert isinstance(tuned.table, qg.TuningTable)
     assert methods == [qg.Auto(), qg.QBFGS(), qg.QCG(), qg.QGradient(1, 1, 0.5)]
     assert qg.minimize(fun, X0, method=tuned, host=True, max_evals=99).fun < fun(X0)
+
+
+def test_a_model_goes_on_with_what_was_added_before_a_tell(tmp_path):
+    path, saved = sample("v8-added", tmp_path)
+    optimizer = qg.Optimizer(X0, checkpoint=path, max_evals=400, **AUTO)
+    added = saved["added/evaluations"].min()
+    assert optimizer.result.fun == added < saved["best_fun"].min()
+    assert_array_equal(optimizer.ask(), saved["asked/points"])
+    while not optimizer.done:
+        optimizer.tell([*map(fun, optimizer.ask())])
+    assert optimizer.result.runs.fun[0] < added

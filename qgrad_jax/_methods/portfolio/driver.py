@@ -11,7 +11,7 @@ from qgrad_jax._arrays.types import Array, Scalar
 from qgrad_jax._methods.phases.local import model_descent
 from qgrad_jax._methods.phases.local.descent import within_budget
 from qgrad_jax._methods.phases.phase import Launch, Report
-from qgrad_jax._methods.portfolio import launches, scheduler
+from qgrad_jax._methods.portfolio import launches, policy, scheduler
 from qgrad_jax._methods.portfolio.scheduler import Ending, Schedule
 from qgrad_jax._methods.portfolio.strategy import Portfolio, Role
 from qgrad_jax._methods.protocol import Claim, Start
@@ -52,12 +52,14 @@ def opened(
 ) -> SearchState:
     """With a descent from `x0`. It counts on this `share` of the budget."""
     xp, dtype, opener = backend_of(start.x), start.x.dtype, portfolio.opener
+    if portfolio.has_a_model and start.budget < policy.LEAST_FOR_A_MODEL * portfolio.n:
+        opener = portfolio.descent
     schedule = scheduler.opening(portfolio, share * xp.asarray(start.budget).astype(dtype))
     wanted = within_budget(start)
     launch = launches.first(start, region, distance, two_sided=wanted[-1])
     phases = tuple(phase.start(launch, region) for phase in portfolio.phases)
     _, request = portfolio.phases[opener].ask(phases[opener], region, None)
-    if not (portfolio.jac or portfolio.has_a_model):
+    if opener == portfolio.descent and not portfolio.jac:
         request = request._replace(wanted=wanted & request.wanted & ~schedule.is_overdue)
     record, active = xp.full((), np.inf, dtype), xp.asarray(opener)
     request = portfolio.padding.widened(request)
@@ -76,11 +78,15 @@ def begun(state: SearchState, region: Region, draws: Draws) -> SearchState:
     return _ask(state, region, draws)
 
 
-def informed(state: SearchState, points: np.ndarray, values: np.ndarray) -> SearchState:
-    if not state.portfolio.has_a_model:
+def informed(state: SearchState, points: np.ndarray, values: np.ndarray, free: bool) -> SearchState:
+    """With old points, a model pays however small the budget."""
+    portfolio, index = state.portfolio, state.portfolio.opener
+    if not portfolio.has_a_model:
         return state
-    index = state.portfolio.opener
-    return _with_phase(state, index, model_descent.informed(state.phases[index], points, values))
+    model = model_descent.informed(state.phases[index], points, values)
+    if free and state.schedule.used == 0 and len(points) > portfolio.n:
+        state = state._replace(active=index, request=portfolio.padding.widened(model.request))
+    return _with_phase(state, index, model)
 
 
 def _ask(state: SearchState, region: Region, draws: Draws) -> SearchState:

@@ -69,6 +69,8 @@ _MODEL_LEAD = 300
 # For the scheduler's rules.
 REWARD = 3
 """A turn that lowers the best value is charged this many times less."""
+LEAST_FOR_A_MODEL = 5
+"""With less, one parabola along each axis gains more, so a descent opens."""
 PACED_SHARE = 0.85
 """The most of what is left that one allowance may take. The rest is for a polish."""
 ROOM_FOR_TWO_EVOLUTIONS = 4000
@@ -218,7 +220,7 @@ def _on_jacobian(descent: Phase) -> bool:
 def _affords_a_model(facts: Facts, descent: Phase) -> bool:
     """Its steps take long, and ask for one point each."""
     plain = isinstance(descent, QuasiNewton) and facts.batch == 1
-    return plain and facts.costly and facts.n <= _INTERPOLATED_VARIABLES
+    return plain and facts.serial and facts.n <= _INTERPOLATED_VARIABLES
 
 
 def _on_lattice(facts: Facts, descent: Phase) -> bool:

@@ -1,8 +1,10 @@
-"""The descent on a quadratic model, with which `Auto` opens on a costly objective."""
+"""The descent on a quadratic model, with which `Auto` opens on the host."""
+
+import itertools
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import hypothesis
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import strategies as st
@@ -19,16 +21,6 @@ def quadratic(n, seed):
     return matrix, rng.uniform(-3, 3, n)
 
 
-def costly(fun):
-    """The same values, after a long loop."""
-
-    def slowly(x, *args):
-        wait = jax.lax.fori_loop(0, 3, lambda _, v: jnp.sin(v), jnp.full(2_000, x[0]))
-        return jnp.where(wait.max() > 2, 0, fun(x, *args))
-
-    return slowly
-
-
 @hypothesis.settings(max_examples=20)
 @hypothesis.given(st.integers(1, 6), st.integers(0, 1000))
 def test_enough_near_points_give_the_quadratic_itself(n, seed):
@@ -36,7 +28,6 @@ def test_enough_near_points_give_the_quadratic_itself(n, seed):
     slope, half = rng.normal(size=n), rng.normal(size=(n, n))
     steps = 0.5 * rng.normal(size=(5 * quadratic_model.coefficient_count(n) + 5, n)) / n**0.5
     rises = steps @ slope + np.einsum("ki,ij,kj->k", steps, half, steps)
-    rises[0] = np.inf
     model, doubts = quadratic_model.fitted(np.zeros((n, n)), steps, rises, steps[1:])
     assert_allclose(model.slope, slope, atol=1e-2)
     assert_allclose(model.hessian, half + half.T, atol=5e-2)
@@ -80,21 +71,29 @@ def test_a_minimum_on_the_bounds(seed):
     assert_allclose(result.x, expected.x, atol=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_costly_objective_gets_it_in_compiled_code(dtype):
-    """Also under `vmap`, and with a variable that traced bounds fix."""
-    matrix, centre = (part.astype(dtype) for part in quadratic(4, 0))
-
-    def cost(fun, key, upper):
-        box = {"lower": jnp.full(5, -5, dtype), "upper": upper}
-        return qg.minimize(fun, **box, key=key, target=1e-5, max_evals=300).nfev
+def test_an_executor_gets_several_points_at_once():
+    together, calls = threading.Barrier(4, timeout=60), itertools.count()
 
     def fun(x):
-        return (((x[:4] - centre) @ matrix) ** 2).sum()
+        if 1 <= next(calls) <= 4:
+            together.wait()
+        return (x - 1) @ (x - 1)
 
-    keys, upper = jax.random.split(jax.random.key(0), 7), jnp.array([5, 5, 5, 5, -5], dtype)
-    with_it, without = (
-        np.median(jax.jit(jax.vmap(lambda k, u, f=f: cost(f, k, u), (0, None)))(keys, upper))
-        for f in (costly(fun), fun)
-    )
-    assert with_it < 0.75 * without
+    with ThreadPoolExecutor(4) as executor:
+        assert qg.minimize(fun, np.zeros(2), executor=executor, max_evals=50).fun < 1e-12
+
+
+@pytest.mark.parametrize("penalty", [1e20, 1e300, np.nan])
+def test_a_penalty_does_not_spoil_the_model(penalty):
+    def cost(seed, penalty):
+        matrix, centre = quadratic(3, seed)
+
+        def fun(x):
+            walled = penalty is not None and x[0] > centre[0] + 0.5
+            return penalty if walled else (((x - centre) @ matrix) ** 2).sum()
+
+        box = {"lower": -6, "upper": 6}
+        return qg.minimize(fun, centre - 1.5, **box, key=seed, host=True, target=1e-6).nfev
+
+    walled, free = ([cost(seed, each) for seed in range(9)] for each in (penalty, None))
+    assert np.median(walled) < 2 * np.median(free)

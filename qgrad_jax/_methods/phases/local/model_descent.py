@@ -2,17 +2,19 @@
 
 It steps to the minimum of a quadratic model within a trust region, which it stretches until the
 model is round. Only after a step has failed does it probe, where the model is most in doubt.
+
+It runs on the host alone. To compile it would make the first call a fifth longer.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from qgrad_jax._arrays.backends import backend_of, choose, cond, select
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.table import Table
 from qgrad_jax._arrays.types import Array
-from qgrad_jax._arrays.vectors import clip, matmul, matvec, norm
+from qgrad_jax._arrays.vectors import clip, norm
 from qgrad_jax._methods.phases.local import quadratic_model
 from qgrad_jax._methods.phases.local.quadratic_model import Quadratic
 from qgrad_jax._methods.phases.phase import Launch, Phase, Report
@@ -25,6 +27,8 @@ _POINTS_PER_COEFFICIENT = 1.5
 _DOUBTFUL, _BLIND = 50, 10_000
 """The doubts at which it probes: after a failed step, and in any case."""
 _TIE = 1e-3
+_CLIFF = 1e8
+"""A secant so much steeper than most has met a penalty, which counts as a failure."""
 
 # The trust region.
 _FIRST_RADIUS = 2.5
@@ -69,10 +73,14 @@ class ModelState(NamedTuple):
 
     @property
     def conjugate_frame(self) -> Array:
-        return matmul(self.frame, self.axes)
+        return self.frame @ self.axes
+
+    @property
+    def request(self) -> Request:
+        return Request(self.trial[None], wanted=np.ones(1, bool))
 
     def in_columns(self, points: Array) -> Array:
-        return matmul(points - self.x[None], self.inverse.T)
+        return (points - self.x) @ self.inverse.T
 
 
 class ModelDescent(Phase):
@@ -82,54 +90,53 @@ class ModelDescent(Phase):
         return 0
 
     def start(self, launch: Launch, region: Region) -> ModelState:
-        xp, x, radii = backend_of(launch.x), launch.x, _FIRST_RADIUS * launch.spread
-        archive, zero = Table.blank(xp.append(x, x[0]), _ARCHIVE, 1), xp.zeros((), x.dtype)
+        x, n, radii = launch.x, len(launch.x), _FIRST_RADIUS * launch.spread
+        blank, zero = np.full((_ARCHIVE, n + 1), np.inf), np.float64(0)
         return ModelState(
-            archive=archive._replace(rows=archive.rows + np.inf, latest=archive.latest + np.inf),
+            archive=Table(blank, np.zeros(1, np.int32), blank[:1]),
             x=x,
             value=zero + np.inf,
-            frame=xp.diag(radii),
-            inverse=xp.diag(xp.where(radii > 0, 1 / xp.where(radii > 0, radii, 1), 0)),
-            hessian=xp.zeros((len(x), len(x)), x.dtype),
-            axes=xp.eye(len(x), dtype=x.dtype),
+            frame=np.diag(radii),
+            inverse=np.diag(np.where(radii > 0, 1 / radii, 0)),
+            hessian=np.zeros((n, n)),
+            axes=np.eye(n),
             trial=x,
             promised=zero,
-            doubtful=xp.ones((), bool),
+            doubtful=np.True_,
             pace=zero,
-            trials=xp.zeros((), np.int32),
-            failures=xp.zeros((), np.int32),
+            trials=np.int32(0),
+            failures=np.int32(0),
         )
 
     def ask(self, state: ModelState, region: Region, draws: Draws) -> tuple[ModelState, Request]:
-        return state, Request(state.trial[None], wanted=backend_of(state.x).ones(1, bool))
+        return state, state.request
 
     def tell(
         self, state: ModelState, region: Region, answer: Answer, record: Array
     ) -> tuple[ModelState, Report]:
-        xp, point, value = backend_of(record), answer.request.points[0], answer.values[0]
-        share = choose(state.promised > 0, (state.value - value) / state.promised, 1)
-        foreseen = (state.promised > 0) & (abs(share - 1) < 0.5)
-        state, latest = _moved(state, point, value, share), xp.append(point, value)[None]
-        rows = xp.concatenate([state.archive.rows, latest])
-        steps, rises = state.in_columns(rows[:, :-1]), rows[:, -1] - state.value
-        distances = xp.sqrt((steps**2).sum(axis=1))
-
-        count = int(_POINTS_PER_COEFFICIENT * quadratic_model.coefficient_count(len(point))) + 2
-        nearest = xp.argsort(xp.where(distances > 0, distances, np.inf), stable=True)[:count]
+        point, value = answer.request.points[0], answer.values[0]
+        cliff = _secants(state)[-1]
+        if value - state.value > cliff * _span(norm(state.in_columns(point))):
+            value = np.float64(np.inf)
+        share = (state.value - value) / state.promised if state.promised > 0 else np.nan
+        state = _moved(state, point, value, share)
+        if not (state.archive.rows[:, :-1] == point).all(axis=1).any():
+            state = _remembering(state, np.append(point, value))
+        elif state.trials > 1 and not state.promised and value < np.inf:
+            state = _zoomed(state, _SHRINKING)  # Nearer points have crowded this probe out.
+        steps, rises, _ = _secants(state)
         under_way = state.pace > 0
-        wary = ~(under_way & (share > _POOR_SHARE))
-        state = _aimed(state, region, steps[nearest], rises[nearest], wary)
-        state = state._replace(archive=_remembering(state.archive, latest))
+        state = _aimed(state, region, steps, rises, wary=~under_way | (share <= _POOR_SHARE))
 
-        stepping, pace = state.promised > 0, xp.maximum(state.pace, state.promised)
-        hopeless = stepping & (_HOPELESS_STEPS * pace < state.value - record)
-        explored = ((distances < _EXPLORED) & (rises < 0)).any()
+        pace, leads = max(state.pace, state.promised), state.value < record
+        hopeless = (state.promised > 0) & (_HOPELESS_STEPS * pace < state.value - record)
+        explored = (((steps**2).sum(axis=1) < _EXPLORED**2) & (rises < 0)).any()
         short = (abs(state.trial - state.x) <= _LAST_STEP * region.near).all()
-        converged, leads = foreseen & short, state.value < record
+        converged = short & (abs(share - 1) < 0.5)
         narrow = (abs(state.frame).max(axis=1) <= _NARROWEST * region.near).all()
-        stuck = narrow | (state.trials > select(leads, _MOST_TRIALS, _MOST_TRIALS_BEHIND))
+        stuck = narrow | (state.trials > (_MOST_TRIALS if leads else _MOST_TRIALS_BEHIND))
         lost = (state.failures > _MOST_FAILURES) | ~(state.value < np.inf)
-        lost |= ~xp.isfinite(state.hessian).all() | (stuck & leads & ~under_way)
+        lost |= stuck & leads & ~under_way
         done = converged | stuck | lost | (under_way & (hopeless | explored))
         polish = lost | (stuck & leads & ~converged)
         return state, Report(state.x, done, polish, widely=lost, smooth=converged)
@@ -137,87 +144,92 @@ class ModelDescent(Phase):
 
 def informed(state: ModelState, points: np.ndarray, values: np.ndarray) -> ModelState:
     """Of evaluations made elsewhere, the lowest first."""
-    archive = state.archive
-    for row in np.column_stack([points, values])[: _ARCHIVE // 2][::-1]:
-        archive = _remembering(archive, row[None])
-    return state._replace(archive=archive)
+    return reduce(_remembering, np.column_stack([points, values])[: _ARCHIVE // 2][::-1], state)
 
 
-def _remembering(archive: Table, latest: Array) -> Table:
-    """In place of its oldest row."""
-    return archive.written((archive.places + 1) % _ARCHIVE, latest)
+def _remembering(state: ModelState, row: np.ndarray) -> ModelState:
+    """In place of the oldest."""
+    places = (state.archive.places + 1) % _ARCHIVE
+    return state._replace(archive=state.archive.written(places, row[None]))
+
+
+def _span(distance: Array) -> Array:
+    """How a quadratic grows."""
+    return distance + distance**2
+
+
+def _secants(state: ModelState) -> tuple[np.ndarray, np.ndarray, float]:
+    """The steps to the nearest old points and the rises there; and the steepness of a cliff."""
+    rows = state.archive.rows[state.archive.rows[:, -1] < np.inf]
+    steps, rises = state.in_columns(rows[:, :-1]), rows[:, -1] - state.value
+    distances = np.sqrt((steps**2).sum(axis=1))
+    usable = np.flatnonzero((distances > 0) & np.isfinite(rises) & np.isfinite(distances**3))
+    count = int(_POINTS_PER_COEFFICIENT * quadratic_model.coefficient_count(len(state.x))) + 2
+    nearest = usable[distances[usable].argsort(kind="stable")[:count]]
+    slopes = rises[nearest] / _span(distances[nearest])
+    sizes = np.sort(abs(slopes[slopes != 0]))
+    cliff = _CLIFF * sizes[(len(sizes) - 1) // 2] if len(sizes) else np.inf
+    return steps[kept := nearest[slopes <= cliff]], rises[kept], cliff
 
 
 def _moved(state: ModelState, point: Array, value: Array, share: Array) -> ModelState:
     """To the trial if that has gained. A step resizes the region."""
-    xp, stepped = backend_of(value), state.promised > 0
-    length = norm(matvec(state.inverse, point - state.x))
-    # A failure says little of the radius while the model is in doubt.
-    shrunk = choose(
-        state.doubtful, clip(length, _SHRINKING, 1), _SHRINKING * xp.maximum(length, _SHORTEST_STEP)
-    )
-    grown = xp.maximum(_SHRINKING, length * choose(share > _GOOD_SHARE, _GROWTH, 1))
-    zoom = choose(stepped, choose(share > _POOR_SHARE, grown, shrunk), 1)
-    zoom = choose(value < np.inf, zoom, _SHRINKING)
-    earlier = choose(state.pace > 0, state.pace, state.promised)
-    x, lowest = select(value < state.value, (point, value), (state.x, state.value))
-    return _zoomed(state, zoom)._replace(
-        x=x,
-        value=lowest,
-        pace=choose(stepped, xp.maximum(state.value - value, _PACE_KEPT * earlier), state.pace),
-        trials=state.trials + 1,
-        failures=state.failures + ~(value < np.inf),
-    )
+    length, zoom = norm(state.in_columns(point)), 1.0
+    if value == np.inf:
+        state, zoom = state._replace(failures=state.failures + 1), _SHRINKING
+    elif share > _POOR_SHARE:
+        zoom = max(_SHRINKING, length * (_GROWTH if share > _GOOD_SHARE else 1))
+    elif state.promised > 0:  # A poor step says little of the radius while the model is in doubt.
+        zoom = _SHRINKING * max(length, _SHORTEST_STEP)
+        zoom = clip(length, _SHRINKING, 1) if state.doubtful else zoom
+    if state.promised > 0:
+        fading = _PACE_KEPT * (state.pace or state.promised)
+        state = state._replace(pace=max(state.value - value, fading))
+    if value < state.value:
+        state = state._replace(x=point, value=value)
+    return _zoomed(state, zoom)._replace(trials=state.trials + 1)
 
 
 def _aimed(
     state: ModelState, region: Region, steps: Array, rises: Array, wary: Array
 ) -> ModelState:
-    xp, x = backend_of(steps), state.x[None]
-    probes = region.clip(x + xp.concatenate([state.frame.T, -state.frame.T]))
+    probes = region.clip(state.x + np.vstack([state.frame.T, -state.frame.T]))
     offsets = state.in_columns(probes)
-    model, doubts = quadratic_model.fitted(state.hessian, steps, rises, offsets)
-    probe = probes[(doubts * (1 - _TIE * xp.sign(matvec(offsets, model.slope)))).argmax()]
-
+    earlier = state.hessian * (state.pace > 0)  # A first probe may since have proved a cliff.
+    model, doubts = quadratic_model.fitted(earlier, steps, rises, offsets)
+    if not np.isfinite(model.hessian).all():
+        model = Quadratic(0 * state.x, earlier)
     curvatures, axes = _eigen(model.hessian)
-    moves = quadratic_model.damped_steps(
-        model.slope, *_along_bounds(state, region, model, (curvatures, axes))
-    )
-    trials = region.clip(x + matmul(moves, state.frame.T))
-    gains, doubtful = -model.at(state.in_columns(trials)), doubts.max() > _DOUBTFUL
-    probing = (wary & doubtful) | (doubts.max() > _BLIND) | ~(gains.max() > 0)
-    state = state._replace(
-        hessian=model.hessian,
-        axes=axes,
-        trial=xp.where(probing, probe, trials[gains.argmax()]),
-        promised=choose(probing, 0, gains.max()),
-        doubtful=doubtful,
-    )
-    closer = _zoomed(state, choose(doubtful, 1, _SHRINKING))
-    return cond(probing, lambda: closer, lambda: _stretched(state, curvatures))
+    state = state._replace(hessian=model.hessian, axes=axes, doubtful=doubts.max() > _DOUBTFUL)
+    if not ((wary and state.doubtful) or doubts.max() > _BLIND):
+        along = _along_bounds(state, region, model) or (curvatures, axes)
+        moves = quadratic_model.damped_steps(model.slope, *along)
+        trials = region.clip(state.x + moves @ state.frame.T)
+        if (gains := -model.at(state.in_columns(trials))).max() > 0:
+            state = state._replace(trial=trials[gains.argmax()], promised=gains.max())
+            return _stretched(state, curvatures)
+    probe = probes[(doubts * (1 - _TIE * np.sign(offsets @ model.slope))).argmax()]
+    state = state._replace(trial=probe, promised=np.float64(0))
+    return state if state.doubtful else _zoomed(state, _SHRINKING)
 
 
 def _along_bounds(
-    state: ModelState, region: Region, model: Quadratic, free: tuple[Array, Array]
-) -> tuple[Array, Array]:
+    state: ModelState, region: Region, model: Quadratic
+) -> tuple[Array, Array] | None:
     """The curvatures and their axes, with a stiff spring on each variable that a bound holds."""
     if not region.bounded:
-        return free
-    xp, slope = backend_of(state.x), matvec(state.inverse.T, model.slope)
+        return None
+    slope = model.slope @ state.inverse
     held = ((slope > 0) & (state.x <= region.lower)) | ((slope < 0) & (state.x >= region.upper))
-
-    def stiffened() -> tuple[Array, Array]:
-        lengths = abs(state.frame).max(axis=1, keepdims=True)
-        normals = xp.where(held[:, None] & (lengths > 0), state.frame / lengths, 0)
-        stiffness = _STIFFNESS * (abs(free[0]).max() + abs(model.slope).max())
-        return _eigen(model.hessian + stiffness * matmul(normals.T, normals))
-
-    return cond(held.any(), stiffened, lambda: free)
+    if not held.any():
+        return None
+    normals = state.frame[held] / abs(state.frame[held]).max(axis=1, keepdims=True)
+    stiffness = _STIFFNESS * (abs(model.hessian).max() + abs(model.slope).max())
+    return _eigen(model.hessian + stiffness * normals.T @ normals)
 
 
 def _eigen(matrix: Array) -> tuple[Array, Array]:
-    xp = backend_of(matrix)
-    return tuple(xp.linalg.eigh(xp.where(xp.isfinite(matrix), matrix, 0)))
+    return np.linalg.eigh(np.where(np.isfinite(matrix), matrix, 0))
 
 
 def _zoomed(state: ModelState, zoom: Array) -> ModelState:
@@ -228,13 +240,13 @@ def _zoomed(state: ModelState, zoom: Array) -> ModelState:
 
 def _stretched(state: ModelState, curvatures: Array) -> ModelState:
     """Towards equal curvatures, at the same volume."""
-    xp, axes, sizes = backend_of(curvatures), state.axes, abs(curvatures)
-    logs = xp.log(xp.fmax(sizes / sizes.max(), _FLATTEST))
+    axes, sizes = state.axes, abs(curvatures)
+    logs = np.log(np.fmax(sizes / sizes.max(), _FLATTEST))
     logs = clip((logs.mean() - logs) / 2, -1, 1)
-    factors = xp.exp(_STRETCH_RATE * (logs - logs.mean()))[None]
-    stretch = matmul(axes * factors, axes.T)
+    factors = np.exp(_STRETCH_RATE * (logs - logs.mean()))
+    stretch = axes * factors @ axes.T
     return state._replace(
-        frame=matmul(state.frame, stretch),
-        inverse=matmul(matmul(axes / factors, axes.T), state.inverse),
-        hessian=matmul(stretch, matmul(state.hessian, stretch)),
+        frame=state.frame @ stretch,
+        inverse=axes / factors @ axes.T @ state.inverse,
+        hessian=stretch @ state.hessian @ stretch,
     )

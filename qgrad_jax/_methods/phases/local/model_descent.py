@@ -48,7 +48,7 @@ _LAST_STEP, _NARROWEST = 1e-6, 1e-5
 """In scales of the problem. The first counts only after a gain that was foreseen."""
 _MOST_TRIALS, _MOST_TRIALS_BEHIND = 120, 360
 """In a long valley BFGS is quicker, so it takes over; but only from a record."""
-_MOST_FAILURES = 3
+_MOST_FAILURES, _ROUNDINGS = 3, 100
 
 
 class ModelState(NamedTuple):
@@ -119,6 +119,7 @@ class ModelDescent(Phase):
         if value - state.value > cliff * _span(norm(state.in_columns(point))):
             value = np.float64(np.inf)
         share = (state.value - value) / state.promised if state.promised > 0 else np.nan
+        short = (abs(point - state.x) <= _LAST_STEP * region.near).all()
         state = _moved(state, point, value, share)
         if not (state.archive.rows[:, :-1] == point).all(axis=1).any():
             state = _remembering(state, np.append(point, value))
@@ -131,8 +132,8 @@ class ModelDescent(Phase):
         pace, leads = max(state.pace, state.promised), state.value < record
         hopeless = (state.promised > 0) & (_HOPELESS_STEPS * pace < state.value - record)
         explored = (((steps**2).sum(axis=1) < _EXPLORED**2) & (rises < 0)).any()
-        short = (abs(state.trial - state.x) <= _LAST_STEP * region.near).all()
-        converged = short & (abs(share - 1) < 0.5)
+        rounded = 0 < state.promised <= _ROUNDINGS * region.value_eps * abs(state.value)
+        converged = (short | rounded) & (abs(share - 1) < 0.5)
         narrow = (abs(state.frame).max(axis=1) <= _NARROWEST * region.near).all()
         stuck = narrow | (state.trials > (_MOST_TRIALS if leads else _MOST_TRIALS_BEHIND))
         lost = (state.failures > _MOST_FAILURES) | ~(state.value < np.inf)

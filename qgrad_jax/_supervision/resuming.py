@@ -80,7 +80,8 @@ def change_in_objective(
     gaps |= beyond(_GREATEST_LUCK) & lucky[:, None]
     if not gaps.any():
         return None
-    at = row, column = np.unravel_index(np.where(gaps, abs(seen[0] - old), -1).argmax(), gaps.shape)
+    shares = np.where(gaps, abs(seen[0] - old), -1) / np.where(gaps, abs(seen[0]) + abs(old), 1)
+    at = row, column = np.unravel_index(shares.argmax(), gaps.shape)  # Noise may grow with a value.
     where = (
         f"{'in a constraint, ' if columns[column] else ''}since where it gave {old[at].item()!r}"
     )

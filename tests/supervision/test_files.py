@@ -242,3 +242,17 @@ def test_a_failed_save_still_gives_the_result(tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         saved_search(lambda x: shutil.rmtree(folder, True) or bowl(x), folder / "run", 1)
     assert caught.value.qgrad_result.fun == bowl(X0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_change_at_a_low_value_is_not_excused_by_the_noise_at_a_high_one(seed, path):
+    rng, starts = np.random.default_rng(seed), np.array([[0.0], [30.0], [-30.0]])
+
+    def search(factor, offset, budget):
+        def noisy(x):
+            return (factor * x[0] ** 2 + offset) * (1 + 0.01 * rng.normal())
+
+        return qg.minimize(noisy, starts=starts + 1, host=True, max_evals=budget, checkpoint=path)
+
+    search(1, 1, 2)
+    assert_left_alone(path, lambda: search(1.25, 10, 20), "has changed")

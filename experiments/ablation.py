@@ -10,8 +10,8 @@ import numpy as np
 import qgrad_jax as qg
 from examples.lennard_jones import energy
 from experiments.bbob.ours import search
-from experiments.bbob.problem import BUDGETS, FUNCTIONS, TARGETS, Problem, TrialOver
-from experiments.common import show
+from experiments.bbob.problem import BUDGETS, FUNCTIONS, TARGETS, Problem
+from experiments.common import TrialOver, show
 from experiments.intervals import mean_cell, runs_cell, share_cell
 from experiments.paper import CASES
 from experiments.trials import FIRST_SEED, SEEDS, outcomes, seeds

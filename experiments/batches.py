@@ -10,8 +10,8 @@ import cma
 import numpy as np
 
 import qgrad_jax as qg
-from experiments.bbob.problem import FUNCTIONS, LOWER, TARGETS, UPPER, Problem, TrialOver
-from experiments.common import show
+from experiments.bbob.problem import FUNCTIONS, LOWER, TARGETS, UPPER, Problem
+from experiments.common import TrialOver, show
 from experiments.intervals import mean_cell
 from experiments.trials import SEEDS, outcomes, seeds
 

@@ -18,6 +18,10 @@ from tqdm import tqdm
 CACHE = Path(__file__).parent / ".cache"
 
 
+class TrialOver(Exception):  # noqa: N818 - a signal, not an error
+    """An objective stops its solver: the budget is spent, or the last target is reached."""
+
+
 def use_every_core() -> None:
     """Float64, and a CPU device for each core that this process may use."""
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count())

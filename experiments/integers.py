@@ -10,8 +10,8 @@ import numpy as np
 from scipy import optimize
 
 import qgrad_jax as qg
-from experiments.bbob.problem import FUNCTIONS, TrialOver
-from experiments.common import show
+from experiments.bbob.problem import FUNCTIONS
+from experiments.common import TrialOver, show
 from experiments.intervals import solved_cell
 from experiments.trials import FIRST_SEED, SEEDS, outcomes
 

@@ -13,8 +13,8 @@ from scipy import optimize
 
 import qgrad_jax as qg
 from experiments.bbob.ours import search
-from experiments.bbob.problem import FUNCTIONS, LOWER, TARGETS, UPPER, Problem, TrialOver
-from experiments.common import show
+from experiments.bbob.problem import FUNCTIONS, LOWER, TARGETS, UPPER, Problem
+from experiments.common import TrialOver, show
 from experiments.intervals import mean_cell
 from experiments.trials import SEEDS, outcomes, seeds
 

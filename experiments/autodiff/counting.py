@@ -5,9 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-
-class _StopError(Exception):
-    pass
+from experiments.common import TrialOver
 
 
 class Counted:
@@ -19,12 +17,12 @@ class Counted:
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         if self.calls >= self.budget or self.lowest <= self.target:
-            raise _StopError
+            raise TrialOver
         value, gradient = self.both(x)
         self.calls, self.lowest = self.calls + 1, np.fmin(self.lowest, float(value))
         return float(value), np.asarray(gradient)
 
     @contextlib.contextmanager
     def until_it_stops(self) -> Iterator[None]:
-        with contextlib.suppress(_StopError), np.errstate(all="ignore"):
+        with contextlib.suppress(TrialOver), np.errstate(all="ignore"):
             yield

@@ -5,15 +5,13 @@ from collections.abc import Callable
 import ioh
 import numpy as np
 
+from experiments.common import TrialOver
+
 FUNCTIONS = range(1, 25)
 BUDGETS = (100, 1_000, 10_000)
 TARGETS = np.logspace(2, -8, 51)
 EVALS_PER_VARIABLE = 10_000
 LOWER, UPPER = -5.0, 5.0
-
-
-class TrialOver(Exception):  # noqa: N818 - a signal, not an error
-    """The budget is spent or the last target is reached."""
 
 
 class Problem:

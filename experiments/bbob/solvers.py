@@ -5,7 +5,8 @@ from contextlib import suppress
 
 from experiments.bbob.ours import OURS
 from experiments.bbob.peers import PEERS
-from experiments.bbob.problem import Problem, TrialOver
+from experiments.bbob.problem import Problem
+from experiments.common import TrialOver
 
 SOLVERS = OURS | PEERS
 

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from experiments.common import TrialOver
+
 PRECISION = 1e-4
 """A problem is solved within this of its minimum; relatively, if that is beyond 1."""
 MOST_CUT = 0.4
@@ -143,10 +145,6 @@ PROBLEMS = {
 def minimum(name: str) -> float:
     fun, _, _, minimizer = PROBLEMS[name]
     return optimize.minimize(fun, minimizer, method="BFGS", jac="3-point", tol=1e-9).fun
-
-
-class TrialOver(Exception):  # noqa: N818 - a signal, not an error
-    """The budget is spent or the problem is solved."""
 
 
 class Instance:

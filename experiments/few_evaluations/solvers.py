@@ -1,6 +1,5 @@
 """Every solver, and one trial of one. Each goes on until its instance stops it."""
 
-import itertools
 import warnings
 from contextlib import suppress
 
@@ -10,7 +9,8 @@ import skopt
 from scipy import optimize
 
 import qgrad_jax as qg
-from experiments.few_evaluations.problems import MOST_CUT, Instance, TrialOver
+from experiments.common import TrialOver
+from experiments.few_evaluations.problems import MOST_CUT, Instance
 
 FIRST_STEP, LAST_STEP = 0.25, 1e-6
 """Of the restarted peers, in widths of the box: BOBYQA's best of seven pairs, on other seeds."""
@@ -51,7 +51,8 @@ def direct(instance: Instance, seed: int) -> None:
 
 
 def annealing(instance: Instance, seed: int) -> None:
-    for rng in itertools.repeat(np.random.default_rng(seed)):
+    rng = np.random.default_rng(seed)
+    while True:
         optimize.dual_annealing(instance, [(0, 1)] * instance.n, rng=rng)
 
 

@@ -7,6 +7,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from qgrad_jax._api.keywords import with_keyword_advice
+from qgrad_jax._arrays.checks import flag
 from qgrad_jax._arrays.constrained import Constrained
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.returns import vector_of
@@ -105,9 +106,7 @@ class Optimizer:
             constraint_tol=constraint_tol,
             noise=Noise.of(noisy),
         )
-        if not isinstance(residuals, bool | np.bool_):
-            raise TypeError(f"residuals must be True or False, but got {residuals!r}.")
-        self._fitting = residuals
+        self._fitting = flag("residuals", residuals)
         self._constraints = Constraints.of(constraints, problem.layout.size)
         if self._constraints:
             search.require_constraints()

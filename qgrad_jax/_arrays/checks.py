@@ -62,6 +62,12 @@ def require_positive(name: str, value: Any) -> None:
     require(name, value, lambda v: (v > 0) & np.isfinite(v), "positive and finite")
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but got {value!r}.")
+    return bool(value)
+
+
 def count(name: str, value: Any) -> int:
     """`value` as an int of at least 1. Whole floats such as 1e5 are accepted."""
     if is_traced(value):

@@ -180,17 +180,8 @@ class Exchange:
                 later._keep_aux(index, self._points(index, places), evaluations[rows], own)
         if repeats:
             later._confirmed, later._agreed = self._confirmed.copy(), self._agreed.copy()
-            for index, again in repeats.items():
-                outcome = later._outcome_of(index)
-                if not confirmation.agrees(outcome, again, self.limits.target, self.search.form):
-                    if later._agreed[index] != _SECOND_HAND or (run := later._runs[index]) is None:
-                        return later._under_noise(repeats)
-                    later._runs[index] = corrected(run, again, partial(self._start, index))
-                    later._agreed[index] = 0
-                    continue
-                later._agreed[index] = max(later._agreed[index], 0) + 1
-                if later._agreed[index] >= confirmation.repeats_needed(outcome, self._witnesses):
-                    later._confirmed[index], later._agreed[index] = outcome.best_fun, 0
+            if not all(later._takes_repeat(*repeat) for repeat in repeats.items()):
+                return later._under_noise(repeats)
         later._round, later._rounds = later._next_round(), self._rounds + 1
         if self._rounds % (1 << self._rounds.bit_length() >> 3 or 1) == 0:  # Ever more seldom.
             told = np.ones(len(evaluations), bool) if known is None else known
@@ -263,6 +254,21 @@ class Exchange:
                 best_x=start, nfev=_ZERO, failures=_ZERO, status=status
             )
         return confirmation.shown(run.outcome(), self._confirmed[index], self.limits.max_evals)
+
+    def _takes_repeat(self, index: int, again: np.ndarray) -> bool:
+        """In place, while `after` builds it. False if the repeat shows noise."""
+        outcome, run = self._outcome_of(index), self._runs[index]
+        assert run is not None
+        if confirmation.agrees(outcome, again, self.limits.target, self.search.form):
+            self._agreed[index] = max(self._agreed[index], 0) + 1
+            if self._agreed[index] >= confirmation.repeats_needed(outcome, self._witnesses):
+                self._confirmed[index], self._agreed[index] = outcome.best_fun, 0
+            return True
+        if self._agreed[index] != _SECOND_HAND:
+            return False
+        self._runs[index] = corrected(run, again, partial(self._start, index))
+        self._agreed[index] = 0
+        return True
 
     def _under_noise(self, repeats: dict[int, np.ndarray]) -> Self:
         """The second values stand in for the lucky first ones, until there are means."""

@@ -9,7 +9,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from qgrad_jax._arrays.checks import count, is_traced, namespace, refuse_varying
+from qgrad_jax._arrays.checks import count, flag, is_traced, namespace, refuse_varying
 from qgrad_jax._arrays.form import PLAIN, Form
 from qgrad_jax._arrays.types import Scalar
 from qgrad_jax._methods.protocol import Facts, Method, MethodSpec, Traits, as_run_has, patience_for
@@ -35,9 +35,7 @@ class Noise(enum.IntEnum):
 
     @classmethod
     def of(cls, noisy: Any, takes_key: Any = False) -> "Noise":
-        for name, value in (("noisy", noisy), ("takes_key", takes_key)):
-            if not isinstance(value, bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, but got {value!r}.")
+        noisy, takes_key = flag("noisy", noisy), flag("takes_key", takes_key)
         return cls.KEYED if takes_key else cls.DECLARED if noisy else cls.NONE
 
 

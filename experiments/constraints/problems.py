@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from pymoo.problems import get_problem
 
-from experiments.bbob.problem import TrialOver
+from experiments.common import TrialOver
 
 CEC_2006 = [f"g{number}" for number in range(1, 25) if number not in (20, 22)]
 EVALS_PER_VARIABLE = 2_000

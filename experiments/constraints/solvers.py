@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 import qgrad_jax as qg
-from experiments.bbob.problem import TrialOver
+from experiments.common import TrialOver
 from experiments.constraints.problems import EQUALITY_TOL, INEQUALITY_TOL, PROBLEMS, Problem
 
 _MOST_RESTARTS = 10_000

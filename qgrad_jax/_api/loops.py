@@ -83,7 +83,7 @@ def on_the_host(
 ) -> Result:
     _refuse_if(_is_traced(search, objective), host=True)
     search = host_fit.keeping_back(search) if objective.fitting else search
-    limits = host_limits(search)
+    search, limits = replace(search, serial=executor is None), host_limits(search)
     file, search, saved = resumed_from(oversight.checkpoint, search, objective.args)
     engine = HostEngine(
         Exchange(search, saved),

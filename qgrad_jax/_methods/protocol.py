@@ -77,6 +77,8 @@ class Facts(NamedTuple):
     keyed: bool = False
     """Whether the objective takes a key."""
     jac: bool = False
+    serial: bool = False
+    """Whether the host evaluates one point after another, so that only their number counts."""
 
 
 class Start(NamedTuple):
@@ -148,6 +150,10 @@ class Method(MethodSpec):
     @abstractmethod
     def _is_valid(self) -> Any:
         """The check for traced hyperparameters, which cannot raise."""
+
+    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray, free: bool) -> Any:
+        """Of evaluations made elsewhere, the lowest first. If `free`, its request may change."""
+        return state
 
     def _name(self) -> str:
         """Its name in checkpoints."""

@@ -57,6 +57,8 @@ class Search:
     kept_back: int = 0
     """Of each run's budget, for what follows the search."""
     cheap_probes: bool = False
+    serial: bool = True
+    """As in `Facts`, if it is on the host."""
     method_of_each_run: Method | None = None
     """In `tune`: like `method`, with an entry for each run in its leaves."""
 
@@ -122,6 +124,7 @@ class Search:
             noisy=bool(self.noise),
             keyed=self.noise == Noise.KEYED,
             jac=self.jac,
+            serial=self.host and self.serial,
         )
 
     @cached_property

@@ -107,4 +107,4 @@ def _ran_off(search: Search, outcome: Outcome) -> Any:
     if search.form.constraints:  # The constraints' own numbers are lost in rounding.
         huge |= abs(x) * region.eps > xp.maximum(region.width, 1)[None]
     runaway = (far & (growing[:, None] | huge)).any(axis=1)
-    return runaway | (outcome.best_fun < -largest / _FAR)
+    return runaway | (outcome.best_fun < -(largest**0.9))

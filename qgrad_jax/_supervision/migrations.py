@@ -55,10 +55,13 @@ def migrated(header: dict[str, Any], entries: Entries) -> Entries:
 
 
 def as_saved(search: Search, saved: Snapshot | None) -> Search:
-    """Up to version 2 fixed variables were probed. A search that keeps its state goes on so."""
-    x = None if saved is None else saved.state.get(".state.x")
-    whole = x is not None and x.shape[1] == search.problem.layout.size
-    return replace(search, subspace=None) if whole else search
+    """A search that keeps its state goes on as it began: with a model or without, and if it is of
+    version 1 or 2, probing its fixed variables.
+    """
+    if saved is None or (x := saved.state.get(".state.x")) is None:
+        return search
+    search = replace(search, serial=".state.phases[0].archive.rows" in saved.state)
+    return replace(search, subspace=None) if x.shape[1] == search.problem.layout.size else search
 
 
 def _from_version_1(entries: Entries) -> Entries:

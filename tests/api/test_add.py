@@ -89,6 +89,26 @@ def test_the_search_goes_on_from_a_better_point(kind, rounds):
     assert optimizer.result.nfev == paid > 390
 
 
+def test_old_points_save_evaluations_on_a_rotated_quadratic():
+    def cost(seed, count):
+        rng = np.random.default_rng(seed)
+        matrix = np.linalg.qr(rng.normal(size=(4, 4)))[0] * [1, 2, 5, 10]
+        centre, old = rng.uniform(-3, 3, 4), rng.uniform(-5, 5, (count, 4))
+
+        def fun(points):
+            return 3 + (((points - centre) @ matrix) ** 2).sum(axis=1)
+
+        optimizer = qg.Optimizer(lower=np.full(4, -5.0), upper=5, key=seed, target=3 + 1e-8)
+        optimizer.add(old, fun(old))
+        while not optimizer.done:
+            optimizer.tell(fun(optimizer.ask()))
+        assert optimizer.result.success
+        return optimizer.result.nfev
+
+    with_them, without = ([cost(seed, count) for seed in range(9)] for count in (30, 0))
+    assert np.median(with_them) < 0.7 * np.median(without)
+
+
 def test_the_start_is_evaluated_unless_it_is_the_best_added():
     old = scattered(5)
     for x0, wanted in ((MINIMUM, True), (old[bowl(old).argmin()], False)):

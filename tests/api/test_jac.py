@@ -108,13 +108,14 @@ def bowl(x):
     ids=["zero", "ripples", "NaN", "wrong", "partly zero"],
 )
 def test_a_gradient_that_misleads_is_set_aside(fun, jac):
-    def calls(jac):
-        box = {"lower": np.full(6, -5), "upper": 5, "host": True, "target": 1e-6}
+    def calls(jac, **options):
+        box = {"lower": np.full(6, -5), "upper": 5, "host": True, "target": 1e-6} | options
         runs = qg.minimize(fun, jac=jac, runs=3, max_evals=8000, **box).runs
         assert runs.success.all()
         return np.median(runs.nfev)
 
-    assert calls(jac) <= 2 * calls(None)
+    with ThreadPoolExecutor(1) as executor:  # Then secants search alone, with no model.
+        assert calls(jac) <= 2 * calls(None, executor=executor)
 
 
 @pytest.mark.parametrize(

@@ -179,7 +179,7 @@ def test_runs_that_stall_for_a_repair_end_as_on_a_cpu_wherever_they_pause(runs):
 @dataclass(frozen=True)
 class MostlyEvolving(qg.Auto):
     def _policy(self, facts):
-        own = super()._policy(facts)
+        own = super()._policy(facts._replace(serial=False))
         (portfolio,) = own.portfolios
         descent, *others = portfolio.strategies
         evolving = [each for each in others if each.name in ("evolution", "population")]

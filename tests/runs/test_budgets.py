@@ -75,7 +75,7 @@ def test_a_request_that_the_budget_cut_short_is_finished_later(name, host, tmp_p
         options |= {"method": METHODS[name], "host": host, "history": 8}
         return qg.minimize(qg.functions.rosenbrock, np.zeros(4), max_evals=budget, **options)
 
-    for budget in range(14, 40, 3):
+    for budget in range(23 if host and name == "Auto" else 14, 40, 3):  # A model needs 5n.
         assert_same(search(budget, checkpoint=tmp_path / "run"), search(budget))
 
 
@@ -174,6 +174,8 @@ def test_fixed_variables_cost_nothing(name, n, way):
             **options,
         )
     options |= {"host": True, "devices": None}
+    if name == "Auto" and way != "host":  # On the host it has a model.
+        options["host"], options["devices"] = False, 1
     alone = qg.minimize(quartic, centre[free] + 1, args=centre[free], lower=-4, upper=4, **options)
     assert_array_equal(whole.runs.nit, alone.runs.nit)
     assert_allclose(whole.runs.x[:, free], alone.runs.x, atol=1e-6)

@@ -227,7 +227,7 @@ def test_what_a_release_pickled_still_opens():
     assert qg.minimize(fun, X0, method=tuned, host=True, max_evals=99).fun < fun(X0)
 
 
-def test_an_optimizer_goes_on_with_what_was_added_before_a_tell(tmp_path):
+def test_a_model_goes_on_with_what_was_added_before_a_tell(tmp_path):
     path, saved = sample("v8-added", tmp_path)
     optimizer = qg.Optimizer(X0, checkpoint=path, max_evals=400, **AUTO)
     added = saved["added/evaluations"].min()

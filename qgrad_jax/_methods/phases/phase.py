@@ -52,7 +52,7 @@ class Report(NamedTuple):
     hopped: Any = np.False_
     """Whether a scan has jumped to a better basin."""
     smooth: Any = np.False_
-    """Whether exact gradients have led all the way from a wide launch to a minimum."""
+    """Whether exact gradients or a model have led all the way from a wide launch to a minimum."""
 
 
 @dataclass(frozen=True)

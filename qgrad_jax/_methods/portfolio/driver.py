@@ -8,9 +8,10 @@ from qgrad_jax._arrays.backends import acting_on_one, backend_of, select, when
 from qgrad_jax._arrays.rng import Draws
 from qgrad_jax._arrays.table import with_tables_of
 from qgrad_jax._arrays.types import Array, Scalar
+from qgrad_jax._methods.phases.local import model_descent
 from qgrad_jax._methods.phases.local.descent import within_budget
 from qgrad_jax._methods.phases.phase import Launch, Report
-from qgrad_jax._methods.portfolio import launches, scheduler
+from qgrad_jax._methods.portfolio import launches, policy, scheduler
 from qgrad_jax._methods.portfolio.scheduler import Ending, Schedule
 from qgrad_jax._methods.portfolio.strategy import Portfolio, Role
 from qgrad_jax._methods.protocol import Claim, Start
@@ -50,15 +51,17 @@ def opened(
     portfolio: Portfolio, start: Start, region: Region, distance: Scalar, share: float = 1
 ) -> SearchState:
     """With a descent from `x0`. It counts on this `share` of the budget."""
-    xp, dtype, descent = backend_of(start.x), start.x.dtype, portfolio.descent
+    xp, dtype, opener = backend_of(start.x), start.x.dtype, portfolio.opener
+    if portfolio.has_a_model and start.budget < policy.LEAST_FOR_A_MODEL * portfolio.n:
+        opener = portfolio.descent
     schedule = scheduler.opening(portfolio, share * xp.asarray(start.budget).astype(dtype))
     wanted = within_budget(start)
     launch = launches.first(start, region, distance, two_sided=wanted[-1])
     phases = tuple(phase.start(launch, region) for phase in portfolio.phases)
-    _, request = portfolio.phases[descent].ask(phases[descent], region, None)
-    if not portfolio.jac:
+    _, request = portfolio.phases[opener].ask(phases[opener], region, None)
+    if opener == portfolio.descent and not portfolio.jac:
         request = request._replace(wanted=wanted & request.wanted & ~schedule.is_overdue)
-    record, active = xp.full((), np.inf, dtype), xp.asarray(descent)
+    record, active = xp.full((), np.inf, dtype), xp.asarray(opener)
     request = portfolio.padding.widened(request)
     return SearchState(portfolio, start.x, request, phases, active, schedule, record)
 
@@ -73,6 +76,17 @@ def begun(state: SearchState, region: Region, draws: Draws) -> SearchState:
     """An `opened` search, with its schedule's strategy in place of its first descent."""
     state = _launched(state, region, _launch_of_turn(state, region, state.x, draws))
     return _ask(state, region, draws)
+
+
+def informed(state: SearchState, points: np.ndarray, values: np.ndarray, free: bool) -> SearchState:
+    """With old points, a model pays however small the budget."""
+    portfolio, index = state.portfolio, state.portfolio.opener
+    if not portfolio.has_a_model:
+        return state
+    model = model_descent.informed(state.phases[index], points, values)
+    if free and state.schedule.used == 0 and len(points) > portfolio.n:
+        state = state._replace(active=index, request=portfolio.padding.widened(model.request))
+    return _with_phase(state, index, model)
 
 
 def _ask(state: SearchState, region: Region, draws: Draws) -> SearchState:
@@ -96,7 +110,10 @@ def _tell(state: SearchState, region: Region, answer: Answer) -> tuple[SearchSta
     asked = answer.request.wanted.sum(dtype=state.x.dtype)
     probed = asked > answer.request.wanted[0].astype(asked.dtype)
     exact = state.request.differentiated[0] if portfolio.jac else np.False_
-    x = select(probed | exact, report.x, state.x)  # A trial of a line search is not yet a move.
+    moved = probed | exact  # A trial of a line search is not yet a move.
+    if portfolio.has_a_model:
+        moved |= state.active == portfolio.opener
+    x = select(moved, report.x, state.x)
     descending = state.active == portfolio.descent
     if region.form.residuals:
         report = scheduler.in_a_fit(report, descending, _improves(state, region, answer))
@@ -116,7 +133,7 @@ def _relaunch(
 ) -> SearchState:
     portfolio = state.portfolio
     at_the_best = (abs(report.x - answer.best_x) <= _SAME_MINIMUM * region.near).all()
-    polished = at_the_best & (state.active == portfolio.descent)
+    polished = at_the_best & ((state.active == portfolio.descent) | report.smooth)
     ending = Ending(report.polish, _improves(state, region, answer), polished)
     schedule, choice = scheduler.next_turn(portfolio, state.schedule, ending, region)
     x, record = select(
@@ -126,9 +143,19 @@ def _relaunch(
     )
     state, own = state._replace(schedule=schedule, record=record), draws.part(portfolio.phase_draws)
     polish = launches.polish(x, report.widely, Role.PLANNER in portfolio.roles, region, own)
-    return _launched(
-        state, region, select(choice < 0, polish, _launch_of_turn(state, region, x, draws))
-    )
+    launch = select(choice < 0, polish, _launch_of_turn(state, region, x, draws))
+    later = _launched(state, region, launch)
+    if not portfolio.has_a_model:
+        return later
+    # A descent that takes over from the model probes along its axes.
+    frame, descent = state.phases[portfolio.opener].conjugate_frame, later.phases[portfolio.descent]
+    inherits = (state.active == portfolio.opener) & report.polish & ~report.widely
+    heir = select(inherits, descent._replace(frame=frame, cautious=np.False_), descent)
+    return _with_phase(later, portfolio.descent, heir)
+
+
+def _with_phase(state: SearchState, index: Any, own: Any) -> SearchState:
+    return state._replace(phases=(*state.phases[:index], own, *state.phases[index + 1 :]))
 
 
 def _launch_of_turn(state: SearchState, region: Region, best: Array, draws: Draws) -> Launch:

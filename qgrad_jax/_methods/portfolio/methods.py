@@ -48,6 +48,10 @@ class PortfolioMethod(Method):
             return team.opened(own, start, region, self.distance)
         return driver.opened(own.portfolios[0], start, region, self.distance)
 
+    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray, free: bool) -> Any:
+        alone = isinstance(state, SearchState)
+        return driver.informed(state, points, values, free) if alone else state
+
     def _traits(self, facts: Facts) -> Traits:
         own, n, patience = self._policy(facts), facts.n, patience_for(facts)
         if facts.noisy:  # Only now, since the policy refuses what a method cannot take.
@@ -80,6 +84,7 @@ class Auto(PortfolioMethod):
 
     It starts with a local search from `x0`. Then wide parabolas, scans along the axes, rotating
     frames and local restarts share the budget, and those that lower the best value get more of it.
+    On the host, with up to 10 variables, the first local searches reuse old points.
     Within bounds a differential evolution joins them, paced by `max_evals`. Above 50 variables it
     also steps along random directions. Above 200 it keeps to the phases that need O(n) memory.
     Above 500 it starts with those directions if the budget is small beside n.

@@ -22,6 +22,7 @@ from qgrad_jax._methods.phases.integer.enumeration import Enumeration
 from qgrad_jax._methods.phases.local.conjugate_gradient import ConjugateGradient
 from qgrad_jax._methods.phases.local.gauss_newton import GaussNewton
 from qgrad_jax._methods.phases.local.gradient_first import GradientFirst
+from qgrad_jax._methods.phases.local.model_descent import ModelDescent
 from qgrad_jax._methods.phases.local.quasi_newton import QuasiNewton
 from qgrad_jax._methods.phases.local.sqp import SQP
 from qgrad_jax._methods.phases.phase import Phase
@@ -35,6 +36,8 @@ ANYWHERE, BEST, NEAR_BEST, NEIGHBOUR = Origin
 # The numbers of variables at which the strategies change, beside MANY_VARIABLES.
 _FEW_VARIABLES = 3
 """Up to this, one frame has too few probes to be worth ranking."""
+_INTERPOLATED_VARIABLES = 10
+"""A step on a quadratic model takes O(n^6) time."""
 _DENSE_VARIABLES = 200
 """Above this, an n x n metric costs more than it saves, and no population spans the space."""
 _DESCENT_LED_VARIABLES = 500
@@ -60,9 +63,14 @@ _LOOKS = 40
 _SHORT_MEMORY, _LONG_MEMORY = 10, 40
 """The steps that L-BFGS keeps. Many learn a narrow valley, and cost less than a dense request."""
 
+_MODEL_LEAD = 300
+"""In evaluations. Only in few variables can its restarts cover the box."""
+
 # For the scheduler's rules.
 REWARD = 3
 """A turn that lowers the best value is charged this many times less."""
+LEAST_FOR_A_MODEL = 5
+"""With less, one parabola along each axis gains more, so a descent opens."""
 PACED_SHARE = 0.85
 """The most of what is left that one allowance may take. The rest is for a polish."""
 ROOM_FOR_TWO_EVOLUTIONS = 4000
@@ -108,7 +116,11 @@ def _descents(facts: Facts, descent: Phase, method: MethodName) -> Iterator[Stra
     first = _restart(descent) if method == "Auto" else _hop(descent, 1)
     if facts.jac:  # Then only the hops start wide.
         first = replace(first, multiplier=1)
-    yield replace(first, role=Role.OPENING | Role.POLISH)
+    if method == "Auto" and _affords_a_model(facts, descent):
+        model = Strategy("model", ModelDescent(), 0.3, spread=(0.1, 0.2), lead=_MODEL_LEAD)
+        yield from (replace(model, role=Role.OPENING), replace(first, role=Role.POLISH))
+    else:
+        yield replace(first, role=Role.OPENING | Role.POLISH)
     if _on_jacobian(descent) and (facts.constraints or facts.residuals):
         yield from [replace(first, share=0.1)] * _CHEAP_RESTARTS
     if facts.jac and isinstance(descent, GaussNewton):  # With an allowance it goes on to the end.
@@ -203,6 +215,12 @@ def _restart(descent: Phase) -> Strategy:
 
 def _on_jacobian(descent: Phase) -> bool:
     return isinstance(descent, SQP | GaussNewton)
+
+
+def _affords_a_model(facts: Facts, descent: Phase) -> bool:
+    """Its steps take long, and ask for one point each."""
+    plain = isinstance(descent, QuasiNewton) and facts.batch == 1
+    return plain and facts.serial and facts.n <= _INTERPOLATED_VARIABLES
 
 
 def _on_lattice(facts: Facts, descent: Phase) -> bool:

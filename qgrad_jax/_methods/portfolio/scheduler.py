@@ -207,6 +207,7 @@ def _furthest_behind(portfolio: Portfolio, schedule: Schedule, region: Region) -
     """The strategy that has had the least of its share. At first they tie, and so go in order."""
     xp, n, dtype = backend_of(schedule.spent), portfolio.n, schedule.spent.dtype
     shares, delays, least = (portfolio.column(f, dtype) for f in ("share", "delay", "least_budget"))
-    lead = xp.maximum(schedule.charged / shares, n * delays)
+    leads = portfolio.column("lead", dtype)
+    ahead = xp.maximum((schedule.charged - leads) / shares, n * delays - leads)
     unaffordable = region.is_tight & (schedule.left < n * least) if least.any() else False
-    return xp.argmin(xp.where(unaffordable | (shares == 0), np.inf, lead)).astype(np.int32)
+    return xp.argmin(xp.where(unaffordable | (shares == 0), np.inf, ahead)).astype(np.int32)

@@ -56,6 +56,8 @@ class Strategy:
     """The spread grows as the root of the multiplier, up to this factor."""
     delay: float = 0
     """It waits until every other has had its share of so many evaluations a variable."""
+    lead: float = 0
+    """The others wait until it has been charged so many evaluations."""
     least_budget: float = 0
     """In a tight box it is passed over while fewer evaluations a variable are left."""
     horizon: float = 0
@@ -93,6 +95,16 @@ class Portfolio:
     def descent(self) -> np.int32:
         """The index of the phase that polishes."""
         return self.phase_indices[self.roles[Role.POLISH]]
+
+    @cached_property
+    def opener(self) -> np.int32:
+        """The index of the phase that starts from `x0`."""
+        return self.phase_indices[self.roles.get(Role.OPENING, self.roles[Role.POLISH])]
+
+    @property
+    def has_a_model(self) -> bool:
+        """Then it opens with that, and not with the descent."""
+        return bool(self.opener != self.descent)
 
     @cached_property
     def planner_request(self) -> int:

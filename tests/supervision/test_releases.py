@@ -10,6 +10,7 @@ from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qgrad_jax as qg
+from qgrad_jax._methods.phases.local import descent
 
 DATA = ROOT / "tests/data"
 X0 = np.array([3.0, -2.0, 1.0])
@@ -174,8 +175,10 @@ IN_MID_SEARCH = {
 
 
 @pytest.mark.parametrize("name", IN_MID_SEARCH)
-def test_auto_goes_on_with_the_points_that_its_release_went_on_with(name, tmp_path):
+def test_auto_goes_on_with_the_points_that_its_release_went_on_with(name, tmp_path, monkeypatch):
     """But two were in an evolution that is no more, whose turn ends at once."""
+    monkeypatch.setattr(descent, "_ONE_SIDED_PER_STEP", 0.025)  # As they were then.
+    monkeypatch.setattr(descent, "_MIN_ZOOM_TO_ONE_SIDE", 1 / 30)
     path, saved = sample(f"{name}-asked", tmp_path)
     options = {"x0": X0, "checkpoint": path} | IN_MID_SEARCH[name]
     optimizer, later = qg.Optimizer(max_evals=30_000, **options), []
@@ -227,8 +230,9 @@ def test_what_a_release_pickled_still_opens():
     assert qg.minimize(fun, X0, method=tuned, host=True, max_evals=99).fun < fun(X0)
 
 
-def test_a_model_goes_on_with_what_was_added_before_a_tell(tmp_path):
-    path, saved = sample("v8-added", tmp_path)
+@pytest.mark.parametrize("name", ["v8-added", "v8-model"])
+def test_an_optimizer_goes_on_with_what_was_added_before_a_tell(name, tmp_path):
+    path, saved = sample(name, tmp_path)
     optimizer = qg.Optimizer(X0, checkpoint=path, max_evals=400, **AUTO)
     added = saved["added/evaluations"].min()
     assert optimizer.result.fun == added < saved["best_fun"].min()

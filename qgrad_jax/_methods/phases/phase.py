@@ -14,6 +14,7 @@ from qgrad_jax._methods.request import Answer, Request
 DRAWS_PER_VARIABLE = 3
 UNKNOWN = -np.inf
 """No evaluation has this value, since failures arrive as +inf. NaN would trip `jax_debug_nans`."""
+_JITTER = 0.3
 
 
 class Launch(NamedTuple):
@@ -34,6 +35,11 @@ class Launch(NamedTuple):
     """Whether it takes over from a global phase."""
     stalled: Any = np.False_
     """Whether any descent has come to its own end, so that short steps have nothing to gain."""
+
+    @property
+    def jittered_spread(self) -> Array:
+        """A fixed distance could hit the period of ripples, and would make all runs alike."""
+        return self.spread * (1 + _JITTER * (2 * self.uniform - 1))
 
 
 class Report(NamedTuple):

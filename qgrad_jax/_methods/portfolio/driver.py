@@ -52,7 +52,7 @@ def opened(
 ) -> SearchState:
     """With a descent from `x0`. It counts on this `share` of the budget."""
     xp, dtype, opener = backend_of(start.x), start.x.dtype, portfolio.opener
-    if portfolio.has_a_model and start.budget < policy.LEAST_FOR_A_MODEL * portfolio.n:
+    if portfolio.model is not None and start.budget < policy.LEAST_FOR_A_MODEL * portfolio.n:
         opener = portfolio.descent
     schedule = scheduler.opening(portfolio, share * xp.asarray(start.budget).astype(dtype))
     wanted = within_budget(start)
@@ -80,8 +80,8 @@ def begun(state: SearchState, region: Region, draws: Draws) -> SearchState:
 
 def informed(state: SearchState, points: np.ndarray, values: np.ndarray, free: bool) -> SearchState:
     """With old points, a model pays however small the budget."""
-    portfolio, index = state.portfolio, state.portfolio.opener
-    if not portfolio.has_a_model:
+    portfolio, index = state.portfolio, state.portfolio.model
+    if index is None:
         return state
     model = model_descent.informed(state.phases[index], points, values)
     if free and state.schedule.used == 0 and len(points) > portfolio.n:
@@ -111,8 +111,8 @@ def _tell(state: SearchState, region: Region, answer: Answer) -> tuple[SearchSta
     probed = asked > answer.request.wanted[0].astype(asked.dtype)
     exact = state.request.differentiated[0] if portfolio.jac else np.False_
     moved = probed | exact  # A trial of a line search is not yet a move.
-    if portfolio.has_a_model:
-        moved |= state.active == portfolio.opener
+    if portfolio.model is not None:
+        moved |= state.active == portfolio.model
     x = select(moved, report.x, state.x)
     descending = state.active == portfolio.descent
     if region.form.residuals:
@@ -145,11 +145,11 @@ def _relaunch(
     polish = launches.polish(x, report.widely, Role.PLANNER in portfolio.roles, region, own)
     launch = select(choice < 0, polish, _launch_of_turn(state, region, x, draws))
     later = _launched(state, region, launch)
-    if not portfolio.has_a_model:
+    if portfolio.model is None:
         return later
     # A descent that takes over from the model probes along its axes.
-    frame, descent = state.phases[portfolio.opener].conjugate_frame, later.phases[portfolio.descent]
-    inherits = (state.active == portfolio.opener) & report.polish & ~report.widely
+    frame, descent = state.phases[portfolio.model].conjugate_frame, later.phases[portfolio.descent]
+    inherits = (state.active == portfolio.model) & report.polish & ~report.widely
     heir = select(inherits, descent._replace(frame=frame, cautious=np.False_), descent)
     return _with_phase(later, portfolio.descent, heir)
 

@@ -36,8 +36,10 @@ ANYWHERE, BEST, NEAR_BEST, NEIGHBOUR = Origin
 # The numbers of variables at which the strategies change, beside MANY_VARIABLES.
 _FEW_VARIABLES = 3
 """Up to this, one frame has too few probes to be worth ranking."""
+_MODEL_LED_VARIABLES = 6
+"""Above this, BFGS is down a valley before a quadratic model has learned its shape."""
 _INTERPOLATED_VARIABLES = 10
-"""A step on a quadratic model takes O(n^6) time."""
+"""A step on that model takes O(n^6) time."""
 _DENSE_VARIABLES = 200
 """Above this, an n x n metric costs more than it saves, and no population spans the space."""
 _DESCENT_LED_VARIABLES = 500
@@ -63,8 +65,8 @@ _LOOKS = 40
 _SHORT_MEMORY, _LONG_MEMORY = 10, 40
 """The steps that L-BFGS keeps. Many learn a narrow valley, and cost less than a dense request."""
 
-_MODEL_LEAD = 300
-"""In evaluations. Only in few variables can its restarts cover the box."""
+_MODEL_LEAD = 250
+"""In evaluations. More would hold up the global phases by more than its restarts gain."""
 
 # For the scheduler's rules.
 REWARD = 3
@@ -117,8 +119,10 @@ def _descents(facts: Facts, descent: Phase, method: MethodName) -> Iterator[Stra
     if facts.jac:  # Then only the hops start wide.
         first = replace(first, multiplier=1)
     if method == "Auto" and _affords_a_model(facts, descent):
-        model = Strategy("model", ModelDescent(), 0.3, spread=(0.1, 0.2), lead=_MODEL_LEAD)
-        yield from (replace(model, role=Role.OPENING), replace(first, role=Role.POLISH))
+        model = Strategy("model", ModelDescent(), 0.15, spread=(0.1, 0.2), lead=_MODEL_LEAD)
+        opens = Role.OPENING if facts.n <= _MODEL_LED_VARIABLES else Role.NONE
+        yield replace(model, role=Role.MODEL | opens)
+        yield replace(first, share=0, role=Role.POLISH | (opens ^ Role.OPENING))
     else:
         yield replace(first, role=Role.OPENING | Role.POLISH)
     if _on_jacobian(descent) and (facts.constraints or facts.residuals):

@@ -30,6 +30,8 @@ class Role(enum.Flag):
     """The first descent, from `x0`, is charged to it."""
     POLISH = enum.auto()
     """Its phase finishes what the others find."""
+    MODEL = enum.auto()
+    """Its descents on a quadratic model take the place of the other restarts."""
     SCAN = enum.auto()
     PLANNER = enum.auto()
     """It makes the most of a budget that is small beside n, so the others have a deadline."""
@@ -101,10 +103,10 @@ class Portfolio:
         """The index of the phase that starts from `x0`."""
         return self.phase_indices[self.roles.get(Role.OPENING, self.roles[Role.POLISH])]
 
-    @property
-    def has_a_model(self) -> bool:
-        """Then it opens with that, and not with the descent."""
-        return bool(self.opener != self.descent)
+    @cached_property
+    def model(self) -> np.int32 | None:
+        """The index of that phase, if there is one."""
+        return self.phase_indices[self.roles[Role.MODEL]] if Role.MODEL in self.roles else None
 
     @cached_property
     def planner_request(self) -> int:

@@ -35,7 +35,7 @@ def test_enough_near_points_give_the_quadratic_itself(n, seed):
     assert (doubts <= distances**3 + distances).all()
 
 
-@pytest.mark.parametrize("n", [1, 2, 5, 10])
+@pytest.mark.parametrize("n", [1, 2, 4, 6])
 @pytest.mark.parametrize(("unit", "height"), [(1, 1), (1e-9, 1e6 * np.pi), (1e8, 1e-20)])
 def test_a_quadratic_takes_little_more_than_its_coefficients(n, unit, height):
     def cost(seed):

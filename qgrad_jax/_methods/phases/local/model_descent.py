@@ -46,7 +46,7 @@ _EXPLORED = 0.5
 """In radii. With a lower point so near, an earlier launch has been down this basin."""
 _LAST_STEP, _NARROWEST = 1e-6, 1e-5
 """In scales of the problem. The first counts only after a gain that was foreseen."""
-_MOST_TRIALS, _MOST_TRIALS_BEHIND = 120, 360
+_MOST_TRIALS, _MOST_TRIALS_BEHIND = 60, 120
 """In a long valley BFGS is quicker, so it takes over; but only from a record."""
 _MOST_FAILURES, _ROUNDINGS = 3, 100
 
@@ -90,7 +90,7 @@ class ModelDescent(Phase):
         return 0
 
     def start(self, launch: Launch, region: Region) -> ModelState:
-        x, n, radii = launch.x, len(launch.x), _FIRST_RADIUS * launch.spread
+        x, n, radii = launch.x, len(launch.x), _FIRST_RADIUS * launch.jittered_spread
         blank, zero = np.full((_ARCHIVE, n + 1), np.inf), np.float64(0)
         return ModelState(
             archive=Table(blank, np.zeros(1, np.int32), blank[:1]),

@@ -24,11 +24,11 @@ def with_added(host: HostRun, points: np.ndarray, rows: np.ndarray, start: Start
         best = with_best(run.outcome, rows, points.__getitem__)
         if best.best_fun == old.best_fun and np.array_equal(best.best_x, old.best_x):
             # In the middle of a request, what is known decides the places of what has been told.
-            run = _remembering(host.run, points, rows, free=len(host.told.places) == 0)
+            run = _remembering(host.run, points, rows, unasked=len(host.told.places) == 0)
             return HostRun.of(run, host.limits, host.told, host.positions)
         fresh = _afresh(host, best, start)
         run = fresh._replace(state=with_tables_of(run.state, fresh.state), known=run.known)
-        return HostRun.of(_remembering(run, points, rows, free=True), host.limits)
+        return HostRun.of(_remembering(run, points, rows, unasked=True), host.limits)
 
 
 def corrected(host: HostRun, evaluation: np.ndarray, start: Starter) -> HostRun:
@@ -52,15 +52,15 @@ def _afresh(host: HostRun, best: Outcome, start: Starter) -> Run:
     return fresh._replace(outcome=best)
 
 
-def _remembering(run: Run, points: np.ndarray, rows: np.ndarray, free: bool) -> Run:
-    """The lowest, as far as there is room. With `free`, they will not be asked for."""
+def _remembering(run: Run, points: np.ndarray, rows: np.ndarray, unasked: bool) -> Run:
+    """The lowest, as far as there is room. With `unasked`, they will not be asked for."""
     if run.known is None:
         return run
     lowest = rows[:, 0].argsort(kind="stable")[: len(run.known.hashes) // 2]
     hashes = known_points.hashes_of(Request(points[lowest]))
     new = run.known.recall(hashes, np.ones(len(lowest), bool)).new
-    known = run.known.with_points(hashes, rows[lowest], new) if free else run.known
+    known = run.known.with_points(hashes, rows[lowest], new) if unasked else run.known
     subspace, points = run.setup.subspace, points[lowest[new]]
     points = points if subspace is None else subspace.restrict(points)
-    state = run.method._informed(run.state, points, rows[lowest[new], 0], free)
+    state = run.method._informed(run.state, points, rows[lowest[new], 0], unasked)
     return run._replace(state=state, known=known)

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from qgrad_jax._arrays import rng
-from qgrad_jax._host_loop import confirmation
 from qgrad_jax._host_loop.additions import corrected, owes, with_added
+from qgrad_jax._host_loop.confirmation import Confirmation, agrees
 from qgrad_jax._host_loop.iteration import HostRun, quietly
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.memory import require_memory
@@ -35,8 +35,6 @@ _MAX_ROUND_ELEMENTS = 2**22
 _COPIES_OF_A_RUN = 4
 _UNKNOWN = np.inf, None
 _START, _REPEAT, _ZERO = np.zeros(1, np.int64), np.full(1, -1), np.int64(0)
-_SECOND_HAND = -1
-"""In place of a count of repeats, for a value that was added. It may have been rounded."""
 VALUE_EPS = float(np.finfo(np.float64).eps)
 
 
@@ -80,9 +78,7 @@ class Exchange:
             self._resume(index, saved) if saved and saved.outcome.has_begun[index] else None
             for index in range(problem.runs)
         ]
-        self._confirmed = confirmation.as_saved(saved, problem.runs)
-        """For each run, the best value if enough other evaluations have given it too."""
-        self._agreed = np.zeros(problem.runs, int) + (saved.state.get("agreed", 0) if saved else 0)
+        self._confirmations = [Confirmation.as_saved(saved, i) for i in range(problem.runs)]
         self._round, self._rounds = self._next_round(), 0
         self._witnesses = saved and saved.witnesses
         self._best: dict[int, tuple[float, Any]] = {}
@@ -179,7 +175,7 @@ class Exchange:
                 own = [aux.get(row) for row in rows.tolist()]
                 later._keep_aux(index, self._points(index, places), evaluations[rows], own)
         if repeats:
-            later._confirmed, later._agreed = self._confirmed.copy(), self._agreed.copy()
+            later._confirmations = list(self._confirmations)
             if not all(later._takes_repeat(*repeat) for repeat in repeats.items()):
                 return later._under_noise(repeats)
         later._round, later._rounds = later._next_round(), self._rounds + 1
@@ -214,7 +210,7 @@ class Exchange:
             run = HostRun.of(runs.noted(begun, np.True_), self.limits)
         later._runs = [with_added(run, points, evaluations, start), *self._runs[1:]]
         if later._outcome_of(0).best_fun != self._outcome_of(0).best_fun:
-            later._agreed = np.append(_SECOND_HAND, self._agreed[1:])
+            later._confirmations = [self._confirmations[0].second_hand(), *self._confirmations[1:]]
         later._round = later._next_round()
         return later
 
@@ -243,8 +239,8 @@ class Exchange:
         positions = [run and run.positions for run in self._runs]
         if (some := next((own for own in positions if own is not None), None)) is not None:
             state["positions"] = np.array([some if own is None else own for own in positions])
-        if self._agreed.any():
-            state["agreed"] = self._agreed
+        if any(agreed := [each.agreed for each in self._confirmations]):
+            state["agreed"] = np.array(agreed)
         return Snapshot(self.outcome(), state, 0, told, None, self.search.form, self._witnesses)
 
     def _outcome_of(self, index: int) -> Outcome:
@@ -253,21 +249,19 @@ class Exchange:
             return self._blank.outcome._replace(
                 best_x=start, nfev=_ZERO, failures=_ZERO, status=status
             )
-        return confirmation.shown(run.outcome(), self._confirmed[index], self.limits.max_evals)
+        return self._confirmations[index].shown(run.outcome(), self.limits.max_evals)
 
     def _takes_repeat(self, index: int, again: np.ndarray) -> bool:
         """In place, while `after` builds it. False if the repeat shows noise."""
-        outcome, run = self._outcome_of(index), self._runs[index]
+        outcome, run, own = self._outcome_of(index), self._runs[index], self._confirmations[index]
         assert run is not None
-        if confirmation.agrees(outcome, again, self.limits.target, self.search.form):
-            self._agreed[index] = max(self._agreed[index], 0) + 1
-            if self._agreed[index] >= confirmation.repeats_needed(outcome, self._witnesses):
-                self._confirmed[index], self._agreed[index] = outcome.best_fun, 0
-            return True
-        if self._agreed[index] != _SECOND_HAND:
+        if agrees(outcome, again, self.limits.target, self.search.form):
+            self._confirmations[index] = own.after_agreeing(outcome, self._witnesses)
+        elif own.is_second_hand:
+            self._runs[index] = corrected(run, again, partial(self._start, index))
+            self._confirmations[index] = own._replace(agreed=0)
+        else:
             return False
-        self._runs[index] = corrected(run, again, partial(self._start, index))
-        self._agreed[index] = 0
         return True
 
     def _under_noise(self, repeats: dict[int, np.ndarray]) -> Self:

@@ -151,8 +151,8 @@ class Method(MethodSpec):
     def _is_valid(self) -> Any:
         """The check for traced hyperparameters, which cannot raise."""
 
-    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray, free: bool) -> Any:
-        """Of evaluations made elsewhere, the lowest first. If `free`, its request may change."""
+    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray, unasked: bool) -> Any:
+        """Of evaluations made elsewhere, the lowest first. If `unasked`, its request may change."""
         return state
 
     def _name(self) -> str:

@@ -15,6 +15,8 @@ MANY_VARIABLES = 50
 """Above this, a metric is slow to learn."""
 _MARGIN = 0.05
 """The share of the local scale, on either side of a bound, in which `fold` bends."""
+_OUTRUN = 4
+"""A scale that the user gave holds until the search is so many of them from its centre."""
 _LEFT_TO_GO = 0.03
 BEYOND_DOUBT = 10
 """A box within this factor of `near` may well be meant, with a start that is small by habit."""
@@ -107,9 +109,9 @@ class Region:
         return xp.where(self.integer | (span == 0), span + 1, np.inf).prod()
 
     def reach(self, x: Array) -> Array:
-        """A positive length for each variable, which grows if the search outruns a guess."""
-        xp = backend_of(x)
-        reach = xp.where(self.guessed, xp.maximum(self.width, abs(x - self.center)), self.width)
+        """A positive length for each variable, which grows if the search outruns its scale."""
+        xp, distance = backend_of(x), abs(x - self.center)
+        reach = xp.maximum(self.width, xp.where(self.guessed, distance, distance / _OUTRUN))
         return xp.where(reach > 0, reach, 1)
 
     def fold(self, points: Array) -> Array:

@@ -16,6 +16,8 @@ _FEWEST_VALUES, _MOSTLY_FAILED = 20, 10
 evaluation in the second gave a value, it takes that many times more."""
 _FAR, _LATELY = 1e3, 0.25
 """In scales of the problem; and the last share of the evaluations."""
+_ABOUT_TO_OVERFLOW = 0.9
+"""A power of the largest float. A search that runs off can stall well short of that."""
 
 
 class Shortfall(enum.IntEnum):
@@ -102,9 +104,10 @@ def _ran_off(search: Search, outcome: Outcome) -> Any:
     if region.bounded:
         far &= xp.isinf(xp.where(x > 0, region.upper[None], region.lower[None]))
     largest = float(np.finfo(problem.layout.dtype).max)
-    growing = outcome.grown_at > (1 - _LATELY) * outcome.nfev
-    huge = abs(x) > largest**0.45  # Its square is about to overflow.
+    two_q_gradients = 2 * (2 * problem.layout.size + 1)
+    growing = outcome.nfev - outcome.grown_at < xp.maximum(_LATELY * outcome.nfev, two_q_gradients)
+    huge = abs(x) > largest ** (_ABOUT_TO_OVERFLOW / 2)  # For its square.
     if search.form.constraints:  # The constraints' own numbers are lost in rounding.
         huge |= abs(x) * region.eps > xp.maximum(region.width, 1)[None]
     runaway = (far & (growing[:, None] | huge)).any(axis=1)
-    return runaway | (outcome.best_fun < -(largest**0.9))
+    return runaway | (outcome.best_fun < -(largest**_ABOUT_TO_OVERFLOW))

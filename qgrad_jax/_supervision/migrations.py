@@ -60,7 +60,7 @@ def as_saved(search: Search, saved: Snapshot | None) -> Search:
     """
     if saved is None or (x := saved.state.get(".state.x")) is None:
         return search
-    search = replace(search, serial=".state.phases[0].archive.rows" in saved.state)
+    search = replace(search, serial=any(".archive." in name for name in saved.state))
     return replace(search, subspace=None) if x.shape[1] == search.problem.layout.size else search
 
 

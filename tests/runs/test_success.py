@@ -54,6 +54,16 @@ def test_a_shortfall_is_no_success_and_is_named(name, search):
     assert cause in result.message
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("scale", [None, 1])
+@pytest.mark.parametrize("n", [1, 4, 9])
+def test_an_endless_slope_is_no_success_whatever_the_budget(n, scale):
+    for key, budget in itertools.product(range(3), (50, 80, 200)):
+        result = on_host(np.sum, np.ones(n), scale=scale, max_evals=budget, key=key)
+        assert "infinity" in result.message
+        assert not result.success
+
+
 def test_shortfalls_under_vmap():
     def fun(x, case):
         return jnp.stack([bowl(x), x.sum(), finite_only_at_the_start(x), bowl(x)])[case]

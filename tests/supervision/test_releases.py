@@ -10,7 +10,6 @@ from helpers import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 
 import qgrad_jax as qg
-from qgrad_jax._methods.phases.local import descent
 
 DATA = ROOT / "tests/data"
 X0 = np.array([3.0, -2.0, 1.0])
@@ -175,10 +174,8 @@ IN_MID_SEARCH = {
 
 
 @pytest.mark.parametrize("name", IN_MID_SEARCH)
-def test_auto_goes_on_with_the_points_that_its_release_went_on_with(name, tmp_path, monkeypatch):
+def test_auto_goes_on_with_the_points_that_its_release_went_on_with(name, tmp_path):
     """But two were in an evolution that is no more, whose turn ends at once."""
-    monkeypatch.setattr(descent, "_ONE_SIDED_PER_STEP", 0.025)  # As they were then.
-    monkeypatch.setattr(descent, "_MIN_ZOOM_TO_ONE_SIDE", 1 / 30)
     path, saved = sample(f"{name}-asked", tmp_path)
     options = {"x0": X0, "checkpoint": path} | IN_MID_SEARCH[name]
     optimizer, later = qg.Optimizer(max_evals=30_000, **options), []

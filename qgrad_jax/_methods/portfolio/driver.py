@@ -52,7 +52,10 @@ def opened(
 ) -> SearchState:
     """With a descent from `x0`. It counts on this `share` of the budget."""
     xp, dtype, opener = backend_of(start.x), start.x.dtype, portfolio.opener
-    if portfolio.model is not None and start.budget < policy.LEAST_FOR_A_MODEL * portfolio.n:
+    # A line search soon outruns a guessed scale, where a trust region only doubles.
+    if portfolio.model is not None and not (
+        region.is_tight and start.budget >= policy.LEAST_FOR_A_MODEL * portfolio.n
+    ):
         opener = portfolio.descent
     schedule = scheduler.opening(portfolio, share * xp.asarray(start.budget).astype(dtype))
     wanted = within_budget(start)
@@ -78,13 +81,15 @@ def begun(state: SearchState, region: Region, draws: Draws) -> SearchState:
     return _ask(state, region, draws)
 
 
-def informed(state: SearchState, points: np.ndarray, values: np.ndarray, free: bool) -> SearchState:
-    """With old points, a model pays however small the budget."""
+def informed(
+    state: SearchState, points: np.ndarray, values: np.ndarray, unasked: bool
+) -> SearchState:
+    """With old points a model pays whatever the problem, so it opens if nothing is under way."""
     portfolio, index = state.portfolio, state.portfolio.model
     if index is None:
         return state
     model = model_descent.informed(state.phases[index], points, values)
-    if free and state.schedule.used == 0 and len(points) > portfolio.n:
+    if unasked and state.schedule.used == 0 and model_descent.has_a_slope(model):
         state = state._replace(active=index, request=portfolio.padding.widened(model.request))
     return _with_phase(state, index, model)
 

@@ -48,9 +48,9 @@ class PortfolioMethod(Method):
             return team.opened(own, start, region, self.distance)
         return driver.opened(own.portfolios[0], start, region, self.distance)
 
-    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray, free: bool) -> Any:
+    def _informed(self, state: Any, points: np.ndarray, values: np.ndarray, unasked: bool) -> Any:
         alone = isinstance(state, SearchState)
-        return driver.informed(state, points, values, free) if alone else state
+        return driver.informed(state, points, values, unasked) if alone else state
 
     def _traits(self, facts: Facts) -> Traits:
         own, n, patience = self._policy(facts), facts.n, patience_for(facts)

@@ -120,9 +120,12 @@ def _descents(facts: Facts, descent: Phase, method: MethodName) -> Iterator[Stra
         first = replace(first, multiplier=1)
     if method == "Auto" and _affords_a_model(facts, descent):
         model = Strategy("model", ModelDescent(), 0.15, spread=(0.1, 0.2), lead=_MODEL_LEAD)
-        opens = Role.OPENING if facts.n <= _MODEL_LED_VARIABLES else Role.NONE
-        yield replace(model, role=Role.MODEL | opens)
-        yield replace(first, share=0, role=Role.POLISH | (opens ^ Role.OPENING))
+        polish = replace(first, share=0, role=Role.POLISH)
+        if facts.n <= _MODEL_LED_VARIABLES:
+            yield from (replace(model, role=Role.MODEL | Role.OPENING), polish)
+        else:
+            yield replace(model, role=Role.MODEL)
+            yield replace(polish, role=Role.POLISH | Role.OPENING)
     else:
         yield replace(first, role=Role.OPENING | Role.POLISH)
     if _on_jacobian(descent) and (facts.constraints or facts.residuals):

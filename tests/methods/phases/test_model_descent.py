@@ -97,3 +97,32 @@ def test_a_penalty_does_not_spoil_the_model(penalty):
 
     walled, free = ([cost(seed, each) for seed in range(9)] for each in (penalty, None))
     assert np.median(walled) < 2 * np.median(free)
+
+
+@pytest.mark.parametrize("n", [2, 4, 6])
+def test_a_far_minimum_is_not_walked_to(n):
+    def fun(x):
+        return (x - 100) ** 2 @ np.arange(1.0, n + 1)
+
+    options = {"host": True, "target": 1e-6, "runs": 5}
+    assert qg.minimize(fun, np.ones(n), max_evals=15 * n, **options).runs.success.all()
+    misjudged = qg.minimize(fun, np.ones(n), scale=1, max_evals=40 * n, **options)
+    assert misjudged.runs.success.all()
+
+
+@pytest.mark.parametrize("way", ["at once", "row by row", "beaten by the start"])
+def test_old_points_serve_however_they_come(way):
+    for seed in range(3):
+        matrix, centre = quadratic(8, seed)
+
+        def fun(points, matrix=matrix, centre=centre):
+            return (((points - centre) @ matrix) ** 2).sum(axis=1)
+
+        old = np.random.default_rng(seed).uniform(-5, 5, (100, 8))
+        x0 = centre + 0.1 if way == "beaten by the start" else np.full(8, 5.0)
+        optimizer = qg.Optimizer(x0, lower=-5, upper=5, target=1e-6, max_evals=20)
+        for rows in old[:, None] if way == "row by row" else [old]:
+            optimizer.add(rows, fun(rows))
+        while not optimizer.done:
+            optimizer.tell(fun(optimizer.ask()))
+        assert optimizer.result.success

@@ -39,14 +39,14 @@ columns are taken to have less, as in the self-scaling of Oren and Luenberger.""
 
 # The next probe distance, as a share of the step. Two-sided probes reach far, to average over
 # ripples; one-sided ones are biased, so they stay close.
-_TWO_SIDED_PER_STEP, _ONE_SIDED_PER_STEP = 0.5, 0.005
-_TRUSTED_LENGTHS, _CAUTIOUSLY_TRUSTED_LENGTHS = (1e-4, 1e3), (0.3, 3.0)
+_TWO_SIDED_PER_STEP, _ONE_SIDED_PER_STEP = 0.5, 0.025
+_TRUSTED_LENGTHS, _CAUTIOUSLY_TRUSTED_LENGTHS = (0.005, 20.0), (0.3, 3.0)
 """After a line search that ends in this range, one side will do."""
 _LINE_SHARE_OF_GAIN = 0.999
 """With less, it was a probe that found the best point, and the line search has failed."""
 
 # The factors by which the probe distance may change in an iteration.
-_MIN_ZOOM, _MIN_ZOOM_TO_ONE_SIDE, _MAX_ZOOM = 1 / 30, 1 / 150, 2
+_MIN_ZOOM, _MAX_ZOOM = 1 / 30, 2
 _MAX_ZOOM_AFTER_ONE_SIDE = _TWO_SIDED_PER_STEP / _ONE_SIDED_PER_STEP
 _ZOOM_AFTER_A_BETTER_PROBE, _ZOOM_AFTER_NO_GAIN = 0.5, 0.25
 _ZOOM_WHILE_LOST = 2 * differences.UNRESOLVED_RESCALE
@@ -275,8 +275,7 @@ class Descent(Phase):
 
         per_step = choose(two_sided, _TWO_SIDED_PER_STEP, _ONE_SIDED_PER_STEP)
         most = choose(state.two_sided, _MAX_ZOOM, _MAX_ZOOM_AFTER_ONE_SIDE)
-        least = choose(two_sided, _MIN_ZOOM, _MIN_ZOOM_TO_ONE_SIDE)
-        following = clip(norm(step) / len(step) ** 0.5 * per_step, least, most)
+        following = clip(norm(step) / len(step) ** 0.5 * per_step, _MIN_ZOOM, most)
         retreat = choose(gained, _ZOOM_AFTER_A_BETTER_PROBE, _ZOOM_AFTER_NO_GAIN)
         resolvable = xp.minimum(xp.sqrt(_LEAST_CURVATURE * rounding / state.curvature), _MAX_ZOOM)
         zoom = xp.maximum(choose(success, following, retreat), resolvable)

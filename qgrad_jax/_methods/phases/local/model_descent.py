@@ -26,7 +26,10 @@ _ARCHIVE = 256
 _POINTS_PER_COEFFICIENT = 1.5
 _DOUBTFUL, _BLIND = 50, 10_000
 """The doubts at which it probes: after a failed step, and in any case."""
+_FIRST_PROBES = 4
+"""The most for each variable before its first step. On a long slope the doubt would never fall."""
 _TIE = 1e-3
+"""Of two probes in equal doubt, it takes the one downhill."""
 _CLIFF = 1e8
 """A secant so much steeper than most has met a penalty, which counts as a failure."""
 
@@ -37,11 +40,13 @@ _POOR_SHARE, _GOOD_SHARE = 0.1, 0.7
 """Of the predicted gain."""
 _GROWTH, _SHRINKING, _SHORTEST_STEP = 2, 0.5, 0.1
 _STRETCH_RATE, _FLATTEST = 0.2, 1e-6
+"""The share of the way to a round model that one step goes; the least relative curvature."""
 _STIFFNESS = 1e4
 """Of a bound that holds a variable, beside the model's curvatures."""
 
 # When to end.
 _HOPELESS_STEPS, _PACE_KEPT = 10, 0.8
+"""It is dropped if so many steps would not reach the record; and how its pace fades in a step."""
 _EXPLORED = 0.5
 """In radii. With a lower point so near, an earlier launch has been down this basin."""
 _LAST_STEP, _NARROWEST = 1e-6, 1e-5
@@ -126,26 +131,44 @@ class ModelDescent(Phase):
         elif state.trials > 1 and not state.promised and value < np.inf:
             state = _zoomed(state, _SHRINKING)  # Nearer points have crowded this probe out.
         steps, rises, _ = _secants(state)
+        gathering = state.pace == 0 and state.trials < _FIRST_PROBES * len(point)
         under_way = state.pace > 0
-        state = _aimed(state, region, steps, rises, wary=~under_way | (share <= _POOR_SHARE))
+        state = _aimed(state, region, steps, rises, wary=gathering or share <= _POOR_SHARE)
 
-        pace, leads = max(state.pace, state.promised), state.value < record
-        hopeless = (state.promised > 0) & (_HOPELESS_STEPS * pace < state.value - record)
-        explored = (((steps**2).sum(axis=1) < _EXPLORED**2) & (rises < 0)).any()
         rounded = 0 < state.promised <= _ROUNDINGS * region.value_eps * abs(state.value)
         converged = (short | rounded) & (abs(share - 1) < 0.5)
-        narrow = (abs(state.frame).max(axis=1) <= _NARROWEST * region.near).all()
-        stuck = narrow | (state.trials > (_MOST_TRIALS if leads else _MOST_TRIALS_BEHIND))
-        lost = (state.failures > _MOST_FAILURES) | ~(state.value < np.inf)
-        lost |= stuck & leads & ~under_way
-        done = converged | stuck | lost | (under_way & (hopeless | explored))
-        polish = lost | (stuck & leads & ~converged)
-        return state, Report(state.x, done, polish, widely=lost, smooth=converged)
+        dropped = under_way & _is_beaten(state, steps, rises, record)
+        return state, _report(state, region, record, converged, dropped)
 
 
 def informed(state: ModelState, points: np.ndarray, values: np.ndarray) -> ModelState:
     """Of evaluations made elsewhere, the lowest first."""
     return reduce(_remembering, np.column_stack([points, values])[: _ARCHIVE // 2][::-1], state)
+
+
+def has_a_slope(state: ModelState) -> bool:
+    """Whether its old points are enough for one."""
+    return bool((state.archive.rows[:, -1] < np.inf).sum() > len(state.x))
+
+
+def _is_beaten(state: ModelState, steps: Array, rises: Array, record: Array) -> Array:
+    """Whether it falls too slowly to reach the record, or has met the path of an earlier launch."""
+    pace = max(state.pace, state.promised)
+    hopeless = (state.promised > 0) & (_HOPELESS_STEPS * pace < state.value - record)
+    return hopeless | (((steps**2).sum(axis=1) < _EXPLORED**2) & (rises < 0)).any()
+
+
+def _report(
+    state: ModelState, region: Region, record: Array, converged: Array, dropped: Array
+) -> Report:
+    """BFGS takes over where it is stuck at a record, and starts wide where it is lost."""
+    leads = state.value < record
+    narrow = (abs(state.frame).max(axis=1) <= _NARROWEST * region.near).all()
+    stuck = narrow | (state.trials > (_MOST_TRIALS if leads else _MOST_TRIALS_BEHIND))
+    failing = (state.failures > _MOST_FAILURES) | ~(state.value < np.inf)
+    lost = failing | (stuck & leads & (state.pace == 0))
+    done, polish = converged | dropped | stuck | lost, lost | (stuck & leads & ~converged)
+    return Report(state.x, done, polish, widely=lost, smooth=converged)
 
 
 def _remembering(state: ModelState, row: np.ndarray) -> ModelState:

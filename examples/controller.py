@@ -28,11 +28,10 @@ def cost(gains: np.ndarray, seconds: int) -> float:
     return np.abs(errors).mean() + max(errors.max(), 0)
 
 
-def main(seconds: int = 200, max_evals: int = 4_000) -> tuple[float, float]:
+def main(seconds: int = 200, max_evals: int = 4_000, seed: int = 0) -> tuple[float, float]:
     guess = np.array([0.5, 0.01, 0.0])
-    result = qg.minimize(
-        cost, guess, args=(seconds,), lower=0, upper=[1, 0.1, 2], host=True, max_evals=max_evals
-    )
+    options = {"lower": 0, "upper": [1, 0.1, 2], "max_evals": max_evals, "key": seed}
+    result = qg.minimize(cost, guess, args=(seconds,), host=True, **options)
     print(f"cost {cost(guess, seconds):.2f} -> {result.fun:.2f} with gains {result.x.round(4)}")
     return cost(guess, seconds), result.fun
 

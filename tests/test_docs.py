@@ -80,7 +80,6 @@ def test_the_reference_lists_every_public_name():
         ),
         ("pressure_vessel", {}, lambda best: best.feasible and abs(best.fun - 6059.714) < 0.01),
         ("lennard_jones", {"atoms": 4, "runs": 1, "max_evals": 3000}, lambda e: abs(e + 6) < 1e-6),
-        ("controller", {"seconds": 100, "max_evals": 300}, lambda costs: costs[1] < 0.7 * costs[0]),
         ("optax_network", {"steps": 60}, lambda errors: errors[1] < 0.7 * errors[0]),
         ("many_fits", {"curves": 30}, lambda share: share == 1),
     ],
@@ -89,6 +88,14 @@ def test_example(name, size, holds, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
     assert holds(importlib.import_module(name).main(**size))
+
+
+def test_controller_example(monkeypatch):
+    """Its good basin, at 0.53 of the first cost, lies in a corner. The others end near 0.75."""
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    main = importlib.import_module("controller").main
+    before, after = np.median([main(seconds=100, max_evals=1000, seed=s) for s in range(7)], 0)
+    assert after < 0.6 * before
 
 
 def test_swing_up_example(monkeypatch, tmp_path):

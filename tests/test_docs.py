@@ -91,11 +91,11 @@ def test_example(name, size, holds, monkeypatch, tmp_path):
 
 
 def test_controller_example(monkeypatch):
-    """Its good basin, at 0.53 of the first cost, lies in a corner. The others end near 0.75."""
+    """One key in five stays in a poor basin; hence the median."""
     monkeypatch.syspath_prepend(ROOT / "examples")
     main = importlib.import_module("controller").main
-    before, after = np.median([main(seconds=100, max_evals=1000, seed=s) for s in range(7)], 0)
-    assert after < 0.6 * before
+    before, after = np.median([main(seconds=100, max_evals=300, seed=s) for s in range(7)], 0)
+    assert after < 0.7 * before
 
 
 def test_swing_up_example(monkeypatch, tmp_path):

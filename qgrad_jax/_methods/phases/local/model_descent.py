@@ -49,7 +49,7 @@ _HOPELESS_STEPS, _PACE_KEPT = 10, 0.8
 """It is dropped if so many steps would not reach the record; and how its pace fades in a step."""
 _EXPLORED = 0.5
 """In radii. With a lower point so near, an earlier launch has been down this basin."""
-_LAST_STEP, _NARROWEST = 1e-6, 1e-5
+_LAST_STEP, _NARROWEST = 1e-6, 1e-4
 """In scales of the problem. The first counts only after a gain that was foreseen."""
 _MOST_TRIALS, _MOST_TRIALS_BEHIND = 60, 120
 """In a long valley BFGS is quicker, so it takes over; but only from a record."""
@@ -59,6 +59,7 @@ _MOST_FAILURES, _ROUNDINGS = 3, 100
 class ModelState(NamedTuple):
     archive: Table
     """A point and its value in each row."""
+    origin: Array
     x: Array
     value: Array
     frame: Array
@@ -99,6 +100,7 @@ class ModelDescent(Phase):
         blank, zero = np.full((_ARCHIVE, n + 1), np.inf), np.float64(0)
         return ModelState(
             archive=Table(blank, np.zeros(1, np.int32), blank[:1]),
+            origin=x,
             x=x,
             value=zero + np.inf,
             frame=np.diag(radii),
@@ -168,7 +170,11 @@ def _report(
     failing = (state.failures > _MOST_FAILURES) | ~(state.value < np.inf)
     lost = failing | (stuck & leads & (state.pace == 0))
     done, polish = converged | dropped | stuck | lost, lost | (stuck & leads & ~converged)
-    return Report(state.x, done, polish, widely=lost, smooth=converged)
+    # No model fits steps or kinks. If the first collapses, secants begin where it did.
+    rough = narrow & ~converged & (record == np.inf)
+    return Report(
+        state.origin if rough else state.x, done, polish, widely=lost | rough, smooth=converged
+    )
 
 
 def _remembering(state: ModelState, row: np.ndarray) -> ModelState:

@@ -118,16 +118,14 @@ def _descents(facts: Facts, descent: Phase, method: MethodName) -> Iterator[Stra
     first = _restart(descent) if method == "Auto" else _hop(descent, 1)
     if facts.jac:  # Then only the hops start wide.
         first = replace(first, multiplier=1)
-    if method == "Auto" and _affords_a_model(facts, descent):
-        model = Strategy("model", ModelDescent(), 0.15, spread=(0.1, 0.2), lead=_MODEL_LEAD)
-        polish = replace(first, share=0, role=Role.POLISH)
-        if facts.n <= _MODEL_LED_VARIABLES:
-            yield from (replace(model, role=Role.MODEL | Role.OPENING), polish)
-        else:
-            yield replace(model, role=Role.MODEL)
-            yield replace(polish, role=Role.POLISH | Role.OPENING)
+    models = method == "Auto" and _affords_a_model(facts, descent)
+    model = Strategy("model", ModelDescent(), 0, spread=(0.1, 0.2), role=Role.MODEL)
+    if models and facts.n <= _MODEL_LED_VARIABLES:  # It takes over the restarts.
+        yield replace(model, share=0.15, lead=_MODEL_LEAD, role=Role.MODEL | Role.OPENING)
+        yield replace(first, share=0, role=Role.POLISH)
     else:
         yield replace(first, role=Role.OPENING | Role.POLISH)
+        yield from [model] * models  # Only added evaluations call on it.
     if _on_jacobian(descent) and (facts.constraints or facts.residuals):
         yield from [replace(first, share=0.1)] * _CHEAP_RESTARTS
     if facts.jac and isinstance(descent, GaussNewton):  # With an allowance it goes on to the end.

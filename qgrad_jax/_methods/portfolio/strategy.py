@@ -31,7 +31,7 @@ class Role(enum.Flag):
     POLISH = enum.auto()
     """Its phase finishes what the others find."""
     MODEL = enum.auto()
-    """Its descents on a quadratic model take the place of the other restarts."""
+    """Its phase descends on a quadratic through old points."""
     SCAN = enum.auto()
     PLANNER = enum.auto()
     """It makes the most of a budget that is small beside n, so the others have a deadline."""

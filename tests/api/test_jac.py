@@ -135,8 +135,8 @@ def test_hopping_soon_gives_up_a_wrong_gradient():
     options = {"host": True, "runs": 5, "max_evals": 3000, "target": 1e-8}
     x0 = np.array([-1.2, 1, 0.5, 2, -1])
     runs = qg.minimize(rosen, x0, jac=lambda x: -rosen_der(x), **options).runs
+    assert runs.success.all()
     assert (runs.njev < 900).all()
-    # One run in six ends in the function's other minimum.
     assert_allclose([*map(rosen_der, runs.x)], 0, atol=0.01)
 
 

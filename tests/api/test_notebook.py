@@ -63,6 +63,7 @@ def test_a_quick_search_leaves_only_its_result(notebook):
     )
     shown, bar = notebook.run("qg.minimize(bowl, [3.0, 3.0], target=1e-9, host=True)")
     notebook.run("b._NOTEBOOK_DELAY_SECONDS = 1")
+    assert "x=[0.5 0.5]" in shown
     assert "status=TARGET" in shown
     assert not bar
 

@@ -75,7 +75,7 @@ def test_a_request_that_the_budget_cut_short_is_finished_later(name, host, tmp_p
         options |= {"method": METHODS[name], "host": host, "history": 8}
         return qg.minimize(qg.functions.rosenbrock, np.zeros(4), max_evals=budget, **options)
 
-    for budget in range(23 if host and name == "Auto" else 14, 40, 3):  # A model needs 5n.
+    for budget in range(14, 40, 3):
         assert_same(search(budget, checkpoint=tmp_path / "run"), search(budget))
 
 

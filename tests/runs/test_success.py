@@ -38,7 +38,7 @@ SHORTFALLS = {
     "tol": (bowl, {"tol": 1e-9, "max_evals": 100}, "not converged to tol"),
     "target": (bowl, {"target": -1, "max_evals": 100}, "target was not reached"),
     "one evaluation": (bowl, {"max_evals": 1}, "Too few"),
-    "failures": (finite_only_at_the_start, {"max_evals": 1000}, "of 1,000 evaluations failed"),
+    "failures": (finite_only_at_the_start, {"max_evals": 1000}, "999 of 1,000 evaluations failed"),
     "running off": (lambda x: x.sum(), {"max_evals": 300}, "infinity"),
     "overflow": (lambda x: x.sum(), {"max_evals": 3000}, "infinity"),
 }

@@ -35,7 +35,7 @@ class SearchState(NamedTuple):
 
     @property
     def restarts(self) -> Array:
-        return self.schedule.launches[self.portfolio.column("share", float) > 0].min()
+        return self.schedule.launches[self.portfolio.with_a_share].min()
 
     @property
     def claim(self) -> Claim:

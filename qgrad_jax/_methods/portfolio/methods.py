@@ -84,7 +84,7 @@ class Auto(PortfolioMethod):
 
     It starts with a local search from `x0`. Then wide parabolas, scans along the axes, rotating
     frames and local restarts share the budget, and those that lower the best value get more of it.
-    On the host, with up to 10 variables, the first local searches reuse old points.
+    On the host, with up to 6 variables, its local searches reuse old points.
     Within bounds a differential evolution joins them, paced by `max_evals`. Above 50 variables it
     also steps along random directions. Above 200 it keeps to the phases that need O(n) memory.
     Above 500 it starts with those directions if the budget is small beside n.

@@ -109,6 +109,11 @@ class Portfolio:
         return self.phase_indices[self.roles[Role.MODEL]] if Role.MODEL in self.roles else None
 
     @cached_property
+    def with_a_share(self) -> np.ndarray:
+        """A mask of the strategies that take turns."""
+        return self.column("share", float) > 0
+
+    @cached_property
     def planner_request(self) -> int:
         return 1 + 2 * self.strategies[self.roles[Role.PLANNER]].phase.pairs(self.n)
 

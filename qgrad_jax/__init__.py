@@ -19,7 +19,7 @@ from qgrad_jax._runs.history import History
 from qgrad_jax._runs.result import Result, Runs
 from qgrad_jax._runs.status import Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "QBFGS",
     "QCG",

@@ -9,7 +9,7 @@ import numpy as np
 
 from qgrad_jax._arrays.devices import on_cpu
 from qgrad_jax._compiled_loop.ensemble import Ensemble
-from qgrad_jax._compiled_loop.functions import fits_numpy, with_spare_places
+from qgrad_jax._compiled_loop.functions import fits_numpy, start_in_numpy, with_spare_places
 from qgrad_jax._compiled_loop.pacing import Pace, next_stride
 from qgrad_jax._probing.program import Program
 from qgrad_jax._problem.limits import Limits
@@ -166,7 +166,7 @@ class CompiledEngine:
         in_turn = ensemble.search.traits.branches and on_cpu()
         most = _MOST_BRANCHING_STARTS_IN_NUMPY if in_turn else _MOST_STARTS_IN_NUMPY
         if problem.runs <= most and fits_numpy(functions.setup):
-            pool = functions.start_in_numpy(by_place, shared)
+            pool = start_in_numpy(functions.setup, by_place, shared)
         else:
             pool = functions.start(put(by_place, by_run=True), put(shared))
             pool = fetch(pool) if resumed else pool

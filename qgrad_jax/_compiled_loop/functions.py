@@ -66,9 +66,6 @@ class Functions(NamedTuple):
         """From each place's method, start, evaluation, run and use; the box, key and budget."""
         return _compiled_start(self.setup, self.placement)(by_place, shared)
 
-    def start_in_numpy(self, by_place: Any, shared: Any) -> Run:
-        return start_in_numpy(self.setup, by_place, shared)
-
     def advance(self, runs: Run, limits: Limits, until: Any, data: Data) -> Run:
         return self._sharded(_advance, self.sizes.lanes)(runs, (limits, until, data))
 

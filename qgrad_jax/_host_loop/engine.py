@@ -89,19 +89,17 @@ class HostEngine:
         exchange, batch = self._current
         if outcome.feasibility is not None and batch is None and outcome.estimate is None:
             granted = outcome.feasibility.granted.any(axis=1)
-            if (lost := granted & (exchange.values_with_aux != outcome.feasible_fun)).any():
+            if (lost := granted & (exchange.aux.values != outcome.feasible_fun)).any():
                 self.evaluations_at(outcome.best_x[lost], math.inf)
-        return with_python_aux(result, self._so_far().aux)
+        return with_python_aux(result, self._so_far().aux.each)
 
     def evaluations_at(self, points: np.ndarray, deadline: float) -> np.ndarray | None:
         """A checkpoint holds no aux, so this also gets back that of any best point."""
-        batch, recalled = self._evaluated(self._batch_of(points), deadline), {}
-        if batch.aux:
-            outcome = self.outcome()
-            at = {points[row].tobytes(): aux for row, aux in batch.aux.items()}
-            keys = enumerate(x.tobytes() for x in outcome.best_x)
-            recalled = {run: (outcome.feasible_fun[run], at[x]) for run, x in keys if x in at}
-        self._current = self._current[0].with_best(recalled), None
+        batch, exchange = self._evaluated(self._batch_of(points), deadline), self._current[0]
+        aux = (
+            exchange.aux.recalled(points, batch.aux, self.outcome()) if batch.aux else exchange.aux
+        )
+        self._current = exchange.with_aux(aux), None
         return batch.rows if batch.complete else None
 
     def offer(self, starts: Asked, deadline: float) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qgrad_jax._arrays import rng
 from qgrad_jax._host_loop.additions import corrected, owes, with_added
+from qgrad_jax._host_loop.best_aux import BestAux
 from qgrad_jax._host_loop.confirmation import Confirmation, agrees
 from qgrad_jax._host_loop.iteration import HostRun, quietly
 from qgrad_jax._problem.limits import Limits
@@ -33,7 +34,6 @@ from qgrad_jax._runs.witnesses import Witnesses
 
 _MAX_ROUND_ELEMENTS = 2**22
 _COPIES_OF_A_RUN = 4
-_UNKNOWN = np.inf, None
 _START, _REPEAT, _ZERO = np.zeros(1, np.int64), np.full(1, -1), np.int64(0)
 VALUE_EPS = float(np.finfo(np.float64).eps)
 
@@ -81,20 +81,11 @@ class Exchange:
         self._confirmations = [Confirmation.as_saved(saved, i) for i in range(problem.runs)]
         self._round, self._rounds = self._next_round(), 0
         self._witnesses = saved and saved.witnesses
-        self._best: dict[int, tuple[float, Any]] = {}
-        """With `has_aux`: for each run the value to beat, and the aux of its best point."""
+        self.aux = BestAux(problem.runs)
 
     @property
     def finished(self) -> bool:
         return not self._round
-
-    @property
-    def aux(self) -> list[Any]:
-        return [self._best.get(index, _UNKNOWN)[1] for index in range(len(self._runs))]
-
-    @property
-    def values_with_aux(self) -> np.ndarray:
-        return np.array([self._best.get(index, _UNKNOWN)[0] for index in range(len(self._runs))])
 
     @property
     def has_values(self) -> bool:
@@ -133,7 +124,7 @@ class Exchange:
 
     def values_to_beat(self) -> np.ndarray:
         """For each point of `ask`, a value above which its aux will not be needed."""
-        values = self.values_with_aux + (np.inf if self.search.noise else 0)
+        values = self.aux.values + (np.inf if self.search.noise else 0)
         return np.concatenate([np.full(len(places), values[i]) for i, places in self._round])
 
     def after(
@@ -150,7 +141,7 @@ class Exchange:
         """
         if search is not None and search.form != self.search.form:
             return self._after_in_another_form(search, evaluations, known, aux or {})
-        later, first = self.with_best({}), 0
+        later, first = self.with_aux(self.aux), 0
         later._runs, repeats = list(self._runs), {}
         for index, places in self._round:
             rows, first = np.arange(first, first + len(places)), first + len(places)
@@ -171,9 +162,8 @@ class Exchange:
             else:
                 run = run.after(Told(places, evaluations[rows], _by_place(jacobians, places, rows)))
             later._runs[index] = run
-            if aux:
-                own = [aux.get(row) for row in rows.tolist()]
-                later._keep_aux(index, self._points(index, places), evaluations[rows], own)
+        if aux:
+            later.aux = later._aux_after(self.asked(), evaluations, aux, known)
         if repeats:
             later._confirmations = list(self._confirmations)
             if not all(later._takes_repeat(*repeat) for repeat in repeats.items()):
@@ -195,13 +185,14 @@ class Exchange:
     ) -> Self:
         """As by `Snapshot.offered`."""
         later = type(self)(search, self.snapshot().in_form(search.form).offered(asked, evaluations))
-        return later.with_best(self._best).with_aux(asked, evaluations, aux)
+        later.aux = self.aux
+        return later.with_aux(later._aux_after(asked, evaluations, aux))
 
     def added(self, search: Search, points: np.ndarray, evaluations: np.ndarray) -> Self:
         """With evaluations made elsewhere. The first run gets them, and the others stay apart."""
         if search.form != self.search.form:
             self = type(self)(search, self.snapshot().in_form(search.form))
-        later, start = self.with_best({}), partial(self._start, 0)
+        later, start = self.with_aux(self.aux), partial(self._start, 0)
         if (run := self._runs[0]) is None:
             if (values := ranked(evaluations)[:, 0]).min() == np.inf:
                 return self
@@ -214,19 +205,9 @@ class Exchange:
         later._round = later._next_round()
         return later
 
-    def with_aux(self, asked: Asked, evaluations: np.ndarray, aux: dict[int, Any]) -> Self:
-        """Of those of these evaluations that are at the best point of their run."""
-        later = self.with_best({})
-        for index in np.unique(asked.runs) if aux else ():
-            rows = np.flatnonzero(asked.runs == index)
-            later._keep_aux(
-                index, asked.points[rows], evaluations[rows], [*map(aux.get, rows.tolist())]
-            )
-        return later
-
-    def with_best(self, best: dict[int, tuple[float, Any]]) -> Self:
+    def with_aux(self, aux: BestAux) -> Self:
         other = object.__new__(type(self))  # `copy.copy` is slow, and this runs every round.
-        vars(other).update(vars(self), _best=self._best | best)
+        vars(other).update(vars(self), aux=aux)
         return other
 
     def outcome(self) -> Outcome:
@@ -271,17 +252,19 @@ class Exchange:
             saved.outcome.best_fun[index] = ranked(again[None])[0, 0]
         later = type(self)(self.search.found_noisy(), saved.under_noise())
         later.restarted = False
-        return later.with_best(self._best)
+        return later.with_aux(self.aux)
 
-    def _keep_aux(self, index: int, points: np.ndarray, rows: np.ndarray, aux: list[Any]) -> None:
-        """If one of these evaluations is the run's best."""
-        if (run := self._runs[index]) is not None:
-            outcome = run.outcome()
-            at_best = (points == outcome.best_x).all(axis=1)
-            values = ranked(rows)[:, 0]
-            at_best &= values < np.inf if self.search.noise else values == outcome.best_fun
-            for row in np.flatnonzero(at_best)[:1]:
-                self._best[index] = outcome.feasible_fun, aux[row]
+    def _aux_after(
+        self, asked: Asked, evaluations: np.ndarray, aux: dict[int, Any], known: Any = None
+    ) -> BestAux:
+        """`aux` is by row."""
+        if not aux:
+            return self.aux
+        rows = np.arange(len(evaluations)) if known is None else np.flatnonzero(known)
+        own = Asked(*(field[rows] for field in asked))
+        return self.aux.after(
+            own, evaluations[rows], [*map(aux.get, rows.tolist())], self._outcome_of
+        )
 
     def _after_in_another_form(
         self, search: Search, evaluations: np.ndarray, known: np.ndarray | None, aux: dict[int, Any]
@@ -293,8 +276,7 @@ class Exchange:
         asked = Asked(*(field[rows] for field in self.asked()))
         saved = Snapshot(self.outcome(), {}, asked=asked, form=self.search.form)
         later = type(self)(search, saved.in_form(search.form).after(evaluations[rows]))
-        told = {place: aux[row] for place, row in enumerate(rows.tolist()) if row in aux}
-        return later.with_aux(asked, evaluations[rows], told)
+        return later.with_aux(later._aux_after(self.asked(), evaluations, aux, known))
 
     def _next_round(self) -> list[tuple[int, np.ndarray]]:
         """The runs that take part, with the places that each has in its iteration."""

@@ -84,7 +84,9 @@ def minimize(
         x0: The start: a number, an array or a pytree. With finite bounds it may be left out. Of an
             Equinox module, the float arrays are the variables.
         args: Further arguments of `fun`. New values of the same shapes need no compilation.
-        has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point.
+        has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point. On the
+            host it may be any object, and is copied from an evaluation that gave `result.fun`. A
+            compiled or resumed search evaluates each run's best point again for it, outside `nfev`.
         jac: [Exact derivatives](autodiff.md#search-with-gradients) for the descents: `"autodiff"`,
             a function `jac(x, *args)`, or `True` if `fun` returns `(value, gradient)`; with
             `has_aux`, `((value, aux), gradient)`. A gradient is like `x`. Where `fun` returns a

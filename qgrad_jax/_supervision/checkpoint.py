@@ -1,6 +1,6 @@
 """The checkpoint file: a NumPy `.npz` archive with a JSON header, and no pickle.
 
-`docs/long-runs.md` describes the format.
+`docs/architecture.md` describes the format.
 """
 
 import contextlib

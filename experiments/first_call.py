@@ -1,25 +1,18 @@
-"""First calls, each in a new process with no cache on disk, beside those of an earlier commit."""
+"""First calls, each in a new process with no cache on disk."""
 
-import io
 import os
-import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import click
 import numpy as np
 
-from experiments.common import begin, show
+import qgrad_jax as qg
+from experiments.common import begin, seconds, show
 from experiments.intervals import median_cell
 from experiments.trials import seeds
-
-ROOT = Path(__file__).parent.parent
 
 SCRIPT = """
 import time, jax.numpy as jnp, numpy as np, qgrad_jax as qg
@@ -71,43 +64,30 @@ BESIDE_SCIPY = {
 MINIMIZE = "minimize rastrigin --dim 10 --lower -5.12 --upper 5.12 --target 1e-9"
 
 
-def _python(tree: Path, cache: str, *arguments: str) -> str:
-    """The package in the working directory comes before the installed one."""
+def _python(*arguments: str, cache: str = "") -> str:
     environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
     command = [sys.executable, *arguments]
     return subprocess.run(
-        command, cwd=tree, env=environment, check=True, capture_output=True, text=True
+        command, env=environment, check=True, capture_output=True, text=True
     ).stdout
 
 
-def _call(before: str, timed: str, tree: Path) -> float:
-    return float(_python(tree, "", "-c", SCRIPT.format(before=before, timed=timed)))
+def _call(before: str, timed: str) -> list[float]:
+    return [float(_python("-c", SCRIPT.format(before=before, timed=timed)))]
 
 
-def _command(line: str, times: int, tree: Path) -> float:
-    """The last of several, imports included. Only a command with a cache of its own gets one."""
+def _twice(line: str) -> list[float]:
+    """A command with an empty cache, and again. Its imports count."""
     with tempfile.TemporaryDirectory() as folder:
-        caches = "--no-cache" in _python(tree, "", "-m", "qgrad_jax", line.split()[0], "--help")
-        for _ in range(times if caches else 1):
-            began = time.perf_counter()
-            _python(tree, folder if caches else "", "-m", "qgrad_jax", *line.split())
-        return time.perf_counter() - began
-
-
-def _row(
-    title: str, measure: Callable[[Path], float], trees: list[Path], repeats: int
-) -> list[str]:
-    """The trees take turns, so that drift in the machine hits both alike."""
-    times = [[measure(tree) for tree in trees] for _ in range(repeats)]
-    earlier, now = map(statistics.median, zip(*times, strict=True))
-    return [title, f"{earlier:.2f}", f"{now:.2f}", f"{now / earlier:.2f}"]
+        command = partial(_python, "-m", "qgrad_jax", *line.split(), cache=folder)
+        return [seconds(command), seconds(command)]
 
 
 def _beside_scipy() -> list[list[str]]:
     """The README's function to its target, with one run. They take turns."""
     turns = [
         [
-            _python(ROOT, "", "-c", ONE_RUN.format(seed=seed, call=call)).split()
+            _python("-c", ONE_RUN.format(seed=seed, call=call)).split()
             for call in BESIDE_SCIPY.values()
         ]
         for seed in seeds()
@@ -119,27 +99,21 @@ def _beside_scipy() -> list[list[str]]:
 
 
 @click.command()
-@click.option("--against", default="35f7386", help="The earlier commit.")
-@click.option("--repeats", default=5, help="Of each case but the study.")
+@click.option("--repeats", default=3)
 @click.option("--study/--no-study", default=True, help="Also time `make study`, once.")
-def main(against: str, repeats: int, study: bool) -> None:
+def main(repeats: int, study: bool) -> None:
     """Run it with the Python of each JAX version to be measured, and run nothing else meanwhile."""
     begin()
+    _python("-m", "compileall", *qg.__path__)
     cases = {title: (partial(_call, *code), repeats) for title, code in CALLS.items()}
-    cases["`qgrad-jax minimize`"] = partial(_command, MINIMIZE, 1), repeats
-    cases["that command again"] = partial(_command, MINIMIZE, 2), repeats
+    cases["`qgrad-jax minimize`, and again"] = partial(_twice, MINIMIZE), repeats
     if study:
-        cases["`make study`"] = partial(_command, "reproduce", 1), 1
-        cases["`make study` again"] = partial(_command, "reproduce", 2), 1
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", against, "qgrad_jax"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        trees = [Path(folder), ROOT]
-        for tree in trees:
-            _python(tree, "", "-m", "compileall", "qgrad_jax")
-        rows = [_row(title, measure, trees, count) for title, (measure, count) in cases.items()]
-    show("Seconds", ["", against, "now", "ratio"], rows)
+        cases["`make study`, and again"] = partial(_twice, "reproduce"), 1
+    rows = [
+        [title, ", ".join(f"{t:.2f}" for t in np.median([measure() for _ in range(count)], axis=0))]
+        for title, (measure, count) in cases.items()
+    ]
+    show("Seconds", ["", "median"], rows)
     show("The README's function, one run", ["", "seconds", "reached 1e-6"], _beside_scipy())
 
 

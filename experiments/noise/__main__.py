@@ -1,4 +1,4 @@
-"""Tables for docs/noise.md."""
+"""The tables on noise in docs/benchmarks.md."""
 
 import itertools
 

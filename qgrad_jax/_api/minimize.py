@@ -85,8 +85,9 @@ def minimize(
             Equinox module, the float arrays are the variables.
         args: Further arguments of `fun`. New values of the same shapes need no compilation.
         has_aux: `fun` returns `(value, aux)`, and `result.aux` is that of the best point. On the
-            host it may be any object, and is copied from an evaluation that gave `result.fun`. A
-            compiled or resumed search evaluates each run's best point again for it, outside `nfev`.
+            host it may be any object, and is copied from that very evaluation. A compiled or
+            resumed search evaluates each run's best point again for it, outside `nfev`. Under
+            noise it is that of one draw.
         jac: [Exact derivatives](autodiff.md#search-with-gradients) for the descents: `"autodiff"`,
             a function `jac(x, *args)`, or `True` if `fun` returns `(value, gradient)`; with
             `has_aux`, `((value, aux), gradient)`. A gradient is like `x`. Where `fun` returns a
@@ -120,9 +121,11 @@ def minimize(
         runs: The number of independent runs.
         batch: How many evaluations can run at once: the workers, or the width of an accelerator.
             Each round then has at most that many points, and nearly always that many, except with
-            `QGradient` and `QDescent`. A single compiled run spreads them over `devices`.
-        max_evals: The budget of each run. By default 10,000 n, up to a million, but at least 200 n.
-            `QGradient` and `QDescent` stop when their next iteration would not fit.
+            `QGradient` and `QDescent`. A single compiled run spreads them over `devices`. It can
+            be at most 65,536.
+        max_evals: The budget of each run. By default 10,000 n, up to a million, but at least 200 n,
+            where n counts fixed variables too. `QGradient` and `QDescent` stop when their next
+            iteration would not fit.
         target: Stop a run once its value at a feasible point is at most this. Fresh evaluations
             must bear that out under noise, and a repeat must on the host.
         tol: Stop a run once it has improved by no more than this for a whole round of restarts, or

@@ -75,10 +75,9 @@ class Layout:
         """The narrowest dtype, from float32 up, that holds every leaf exactly."""
         return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
 
-    @property
-    def widened(self) -> Self:
-        """With every leaf in `dtype`."""
-        return replace(self, dtypes=(self.dtype,) * len(self.dtypes))
+    def all_in(self, dtype: Any) -> Self:
+        """With every leaf in this dtype, even one that JAX would narrow."""
+        return replace(self, dtypes=(np.dtype(dtype),) * len(self.dtypes))
 
     @property
     def eps(self) -> Any:

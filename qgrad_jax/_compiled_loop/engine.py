@@ -110,6 +110,9 @@ class CompiledEngine:
     def with_aux(self, result: Result, outcome: Outcome) -> Result:
         return self._ensemble.with_aux(result, outcome)
 
+    def recall_aux(self, deadline: float) -> None:
+        """`with_aux` computes it anew."""
+
     def outcome(self) -> Outcome:
         self._collect()
         return jax.tree.map(np.copy, self._outcome)

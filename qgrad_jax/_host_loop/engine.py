@@ -93,6 +93,12 @@ class HostEngine:
                 self.evaluations_at(outcome.best_x[lost], math.inf)
         return with_python_aux(result, self._so_far().aux.each)
 
+    def recall_aux(self, deadline: float) -> None:
+        """The check of the objective has brought back all but those of noisy best points."""
+        found = (outcome := self.outcome()).best_fun < np.inf
+        if self._objective.has_aux and outcome.estimate is not None and found.any():
+            self.evaluations_at(outcome.best_x[found], deadline)
+
     def evaluations_at(self, points: np.ndarray, deadline: float) -> np.ndarray | None:
         """A checkpoint holds no aux, so this also gets back that of any best point."""
         batch, exchange = self._evaluated(self._batch_of(points), deadline), self._current[0]

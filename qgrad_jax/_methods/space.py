@@ -27,10 +27,12 @@ class Space(NamedTuple):
         if self.free is not None:
             whole = jnp.full(self.layout.size, self.anchor if fixed is None else fixed, flat.dtype)
             flat = whole.at[self.free].set(flat)
-        return self.layout.widened.unflatten(flat)
+        return self.layout.all_in(self.layout.dtype).unflatten(flat)
 
     def flat(self, tree: Any) -> Any:
-        return self._of_the_free(self.layout.widened.flatten(tree, self.layout.dtype))
+        return self._of_the_free(
+            self.layout.all_in(self.layout.dtype).flatten(tree, self.layout.dtype)
+        )
 
     def spread(self, name: str, value: Any) -> Any:
         """From a scalar or a pytree like x."""

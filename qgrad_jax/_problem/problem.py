@@ -1,7 +1,6 @@
 """From the user's `x0`, `init`, bounds, `scale`, `key` and `runs` to flat, checked arrays."""
 
 import contextlib
-import dataclasses
 import numbers
 from dataclasses import dataclass
 from typing import Any, Self
@@ -171,9 +170,7 @@ def _model(x0: Any, init: Any, key: Any, lower: Any, upper: Any, host: bool) -> 
         ((value, Layout.of(value, name)) for name, value in inputs.items()),
         key=lambda pair: (pair[1].size, pair[1].tree.num_nodes, len(pair[1].shapes[0])),
     )
-    if host:
-        layout = dataclasses.replace(layout, dtypes=(np.dtype(np.float64),) * len(layout.dtypes))
-    return model, layout
+    return model, layout.all_in(np.float64) if host else layout
 
 
 def _fitted(layout: Layout, name: str, starts: Any, lower: Any, upper: Any) -> tuple[Any, Any, Any]:

@@ -144,7 +144,8 @@ class Result:
         if self.covariance is None:
             return None
         xp = np if isinstance(self.covariance, np.ndarray) else jnp
-        return self._layout.unflatten(xp.sqrt(abs(xp.diagonal(self.covariance, 0, -2, -1))))
+        errors = xp.sqrt(abs(xp.diagonal(self.covariance, 0, -2, -1)))
+        return self._layout.all_in(errors.dtype).unflatten(errors)
 
     @property
     def _layout(self) -> Layout:

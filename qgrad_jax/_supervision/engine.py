@@ -29,6 +29,9 @@ class Engine(Protocol):
     def offer(self, starts: Asked, deadline: float) -> bool:
         """On resuming: as `Snapshot.offered`, with their evaluations. False if the time ran out."""
 
+    def recall_aux(self, deadline: float) -> None:
+        """After resuming, since a checkpoint holds none."""
+
     def with_aux(self, result: Result, outcome: Outcome) -> Result: ...
 
     def outcome(self) -> Outcome: ...

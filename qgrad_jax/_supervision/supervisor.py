@@ -102,6 +102,7 @@ class Supervisor:
         if (new := saved.new_starts(starts)) and not self.engine.offer(new, deadline):
             raise _OutOfTimeError
         self.unchecked = None
+        self.engine.recall_aux(deadline)
         return None
 
     def _search(self, deadline: float) -> Status:

@@ -38,6 +38,19 @@ def test_the_aux_is_that_of_the_best_point(host, tmp_path):
     assert plain.aux is plain.runs.aux is None
 
 
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("later_budget", [300, 303])
+def test_a_resumed_noisy_search_has_the_aux_of_each_answer(host, later_budget, tmp_path):
+    def noisy(x, key):
+        draw = np.random.default_rng(key).normal() if host else jax.random.normal(key)
+        return bowl(x) + 0.1 * draw, {"at": x}
+
+    options = {"takes_key": True, "has_aux": True, "runs": 2, "checkpoint": tmp_path / "saved"}
+    for budget in (300, later_budget):
+        result = qg.minimize(noisy, X0, host=host, max_evals=budget, **options)
+        assert_array_equal(result.runs.aux["at"], result.runs.x)
+
+
 def test_constants_in_the_aux_stay_exact():
     constants = {"id": np.array([2**40 + 1]), "stamp": 2**62 + 1, "time": 1700000001.5}
     with jax.enable_x64(False):

@@ -228,3 +228,15 @@ def test_trouble_in_the_last_evaluations_keeps_the_fit(error, before_the_end):
         fit = caught.qgrad_result
     expected = qg.Status.INTERRUPTED if error is KeyboardInterrupt else qg.Status.OBJECTIVE_ERROR
     assert (fit.x, fit.status) == (whole.x, expected)
+
+
+@pytest.mark.parametrize("unit", [1e-48, 1.0, 1e42])
+def test_standard_errors_on_the_host_keep_float64_though_jax_does_not(unit):
+    times = np.linspace(1, 2, 20)
+    data = 2 * times + 0.1 * np.cos(40 * times)
+    with jax.enable_x64(False):
+        fit = qg.least_squares(lambda p: p / unit * times - data, unit, host=True, max_evals=200)
+        errors = fit.standard_errors
+    squares = data @ data - (times @ data) ** 2 / (times @ times)
+    assert errors.dtype == np.float64
+    np.testing.assert_allclose(errors, unit * (squares / 19 / (times @ times)) ** 0.5, rtol=1e-4)

@@ -81,7 +81,7 @@ def on_the_host(
     executor: Executor | None,
     eval_timeout: float | None,
 ) -> Result:
-    _refuse_if(_is_traced(search, objective), host=True)
+    refuse_if(_is_traced(search, objective), host=True)
     search = host_fit.keeping_back(search) if objective.fitting else search
     search, limits = replace(search, serial=executor is None), host_limits(search)
     file, search, saved = resumed_from(oversight.checkpoint, search, objective.args)
@@ -125,7 +125,7 @@ def _searched(
     traced: bool,
 ) -> Result:
     search, limits = search.in_form(program.form), compiled_limits(search, program)
-    _refuse_if(
+    refuse_if(
         traced,
         max_time=oversight.max_time,
         callback=oversight.callback,
@@ -177,7 +177,7 @@ def _raise_at_nan(fun: Objective, args: tuple[Any, ...], layout: Layout, x: np.n
     raise FloatingPointError(f"invalid value (nan) returned by the objective at {point}")
 
 
-def _refuse_if(traced: bool, **given: Any) -> None:
+def refuse_if(traced: bool, **given: Any) -> None:
     for name, value in given.items():
         if traced and value is not None:
             raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from qgrad_jax._api import loops
 from qgrad_jax._api.keywords import with_keyword_advice
 from qgrad_jax._api.objective import UserObjective, check_calling, checked_jac, objection_to_jac
-from qgrad_jax._arrays.checks import as_args, is_scalar, leaves_of, require
+from qgrad_jax._arrays.checks import as_args, is_scalar, is_staging, is_traced, leaves_of, require
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.types import (
     Args,
@@ -163,7 +163,9 @@ def minimize(
     if jac is not None and (objection := objection_to_jac(method, noise, integer, vectorized)):
         raise ValueError(f"{objection} Leave out one of the two.")
     hardware = Hardware(None)
-    if not host:
+    if host:  # Before its float64 starts can make JAX warn.
+        loops.refuse_if(is_staging() or is_traced(x0, starts, lower, upper, scale, key), host=True)
+    else:
         hardware = Hardware(devices).following(x0, starts, leaves_of(args), lower, upper, key)
     with unguarded() as guards, hardware.in_use():
         problem = Problem.of(

@@ -116,6 +116,11 @@ class _FlatOptimizer:
         self._optimizer, self._space = optax.with_extra_args_support(optimizer), space
         x = jax.ShapeDtypeStruct((space.n,), space.layout.dtype)
         self._state = jax.eval_shape(lambda x: optimizer.init(space.tree(x)), x)
+        if any(map(_looks_ahead, jax.tree.leaves(self._state, is_leaf=_looks_ahead))):
+            raise ValueError(
+                "optax.lookahead keeps two copies of the parameters, but QDescent has one x. Pass "
+                "its inner optimizer; or use replace_with_q_gradient in a loop of your own."
+            )
 
     def begin(self, x: jax.Array) -> list[jax.Array]:
         return self._stored(self._optimizer.init(self._space.tree(x)))
@@ -138,6 +143,10 @@ class _FlatOptimizer:
     def _stored(self, state: Any) -> list[jax.Array]:
         dtype = self._space.layout.dtype
         return [as_run_has(jnp.asarray(raw(leaf)), dtype) for leaf in jax.tree.leaves(state)]
+
+
+def _looks_ahead(state: Any) -> bool:
+    return isinstance(state, optax.LookaheadState)
 
 
 def _no_line_search(*_: Any, **__: Any) -> NoReturn:

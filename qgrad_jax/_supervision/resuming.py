@@ -51,7 +51,7 @@ def change_in_objective(
         value_eps = max(value_eps, float(np.finfo(np.float32).eps))
     rounding = min(_ROUNDINGS * value_eps, value_eps**0.5 / 4) * abs(old)
     if outcome.feasibility is not None:
-        rounding += np.append(0, outcome.feasibility.tolerances.max(axis=0))[columns]
+        rounding += np.pad(outcome.feasibility.tolerances.max(axis=0), (1, 0))[columns]
 
     def beyond(ranges: float) -> Any:
         spread = np.fmax.reduce(seen) - np.fmin.reduce(seen)

@@ -159,3 +159,9 @@ def test_mutable_arrays():
     for use in (lambda f: qg.q_grad(f)(X0, 2.0), partial(descend, X0), partial(qg.minimize, x0=X0)):
         with pytest.raises(TypeError, match=r"jax\.new_ref.*ref\[\.\.\.\]"):
             use(lambda x: bowl(x - outside[...]))
+
+
+@pytest.mark.parametrize("transformed", [jax.jit, jax.vmap])
+def test_the_host_is_refused_under_a_trace_with_no_warning_first(transformed):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="host needs Python"):
+        transformed(lambda x0: qg.minimize(np.sum, x0, host=True))(np.ones((2, 3), np.float32))

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import orbax.checkpoint
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 from flax.training.train_state import TrainState
 from helpers import assert_same
 from numpy.testing import assert_allclose, assert_array_equal
@@ -146,6 +146,8 @@ def test_flax_train_state_and_saving(tmp_path):
 
 
 def test_flax_nnx():
+    # It uses JAX's internals, and so can fail to import beside the newest JAX.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(
         model, optax.chain(replace(two_sided=True), optax.sgd(0.2)), wrt=nnx.Param

@@ -335,6 +335,7 @@ def test_an_equinox_module_with_a_sigma_for_each_leaf():
     [
         ((optax.adam, 0.1), {}, "such as optax.adam"),
         ((optax.lbfgs(), 0.1), {}, "linesearch=None"),
+        ((optax.lookahead(optax.sgd(1), 5, 0.5), 0.1), {}, "its inner optimizer"),
         ((optax.sgd(1), -0.1), {}, "sigma must be"),
         ((optax.sgd(1), None), {}, "sigma must be"),
         ((optax.sgd(1), lambda k: 1 / k), {}, "sigma must be"),

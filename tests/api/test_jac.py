@@ -131,12 +131,12 @@ def test_a_fit_ends_at_the_minimum_whatever_its_jacobian(jac):
     assert_allclose(fit.x, expected.x, rtol=1e-6)
 
 
-def test_hopping_soon_gives_up_a_wrong_gradient():
-    options = {"host": True, "runs": 5, "max_evals": 3000, "target": 1e-8}
+def test_a_wrong_gradient_does_not_keep_it_in_a_local_minimum():
+    options = {"host": True, "runs": 10, "max_evals": 1500, "target": 1e-8}
     x0 = np.array([-1.2, 1, 0.5, 2, -1])
     runs = qg.minimize(rosen, x0, jac=lambda x: -rosen_der(x), **options).runs
     assert runs.success.all()
-    assert (runs.njev < 900).all()
+    assert (runs.njev < 300).all()
     assert_allclose([*map(rosen_der, runs.x)], 0, atol=0.01)
 
 

@@ -100,6 +100,7 @@ class GradientFirst(Phase):
         moving, trials = state.moving | (gradient != 0), state.trials + 1
 
         hopeless = (trials > _FEWEST_STEPS) & (_HOPELESS_STEPS * exact.pace < exact.value - record)
+        hopeless &= (exact.pace > 0) | state.brief  # Without a step, the gradient may be wrong.
         too_long = trials > _MAX_STEPS + _MAX_STEPS_PER_VARIABLE * n
         converged = exact.has_converged(region)
         ended = converged | hopeless | too_long | exact.is_misled

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qgrad_jax._probing.program import differentiated_as
+from qgrad_jax._arrays.differentiation import differentiated_as
 
 _WIDE_ROUNDS = 4
 """If every slot is wanted, they take this many rounds."""

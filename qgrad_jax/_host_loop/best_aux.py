@@ -29,18 +29,22 @@ class BestAux(NamedTuple):
         self,
         asked: Asked,
         evaluations: np.ndarray,
-        aux: list[Any],
+        aux: dict[int, Any],
         outcome_of: Callable[[int], Outcome],
+        known: np.ndarray | None = None,
     ) -> Self:
-        """Of those of these evaluations that have become the best of their run."""
+        """Of the rows that are `known`, and have become the best of their run. `aux` is by row."""
+        if not aux:
+            return self
         kept, values = dict(self.kept), ranked(evaluations)[:, 0]
-        for run, group in itertools.groupby(range(len(values)), asked.runs.tolist().__getitem__):
+        told = range(len(values)) if known is None else np.flatnonzero(known).tolist()
+        for run, group in itertools.groupby(told, asked.runs.tolist().__getitem__):
             outcome, rows = outcome_of(run), np.array([*group])
             at_best = (asked.points[rows] == outcome.best_x).all(axis=1)
             exact = outcome.estimate is None
             at_best &= values[rows] == outcome.best_fun if exact else values[rows] < np.inf
-            for row in rows[at_best][:1]:
-                kept[run] = outcome.feasible_fun, aux[row]
+            for row in rows[at_best][:1].tolist():
+                kept[run] = outcome.feasible_fun, aux.get(row)
         return self._replace(kept=kept)
 
     def recalled(self, points: np.ndarray, aux: dict[int, Any], outcome: Outcome) -> Self:

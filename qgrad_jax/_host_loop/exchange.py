@@ -163,7 +163,7 @@ class Exchange:
                 run = run.after(Told(places, evaluations[rows], _by_place(jacobians, places, rows)))
             later._runs[index] = run
         if aux:
-            later.aux = later._aux_after(self.asked(), evaluations, aux, known)
+            later.aux = self.aux.after(self.asked(), evaluations, aux, later._outcome_of, known)
         if repeats:
             later._confirmations = list(self._confirmations)
             if not all(later._takes_repeat(*repeat) for repeat in repeats.items()):
@@ -185,8 +185,7 @@ class Exchange:
     ) -> Self:
         """As by `Snapshot.offered`."""
         later = type(self)(search, self.snapshot().in_form(search.form).offered(asked, evaluations))
-        later.aux = self.aux
-        return later.with_aux(later._aux_after(asked, evaluations, aux))
+        return later.with_aux(self.aux.after(asked, evaluations, aux, later._outcome_of))
 
     def added(self, search: Search, points: np.ndarray, evaluations: np.ndarray) -> Self:
         """With evaluations made elsewhere. The first run gets them, and the others stay apart."""
@@ -254,29 +253,18 @@ class Exchange:
         later.restarted = False
         return later.with_aux(self.aux)
 
-    def _aux_after(
-        self, asked: Asked, evaluations: np.ndarray, aux: dict[int, Any], known: Any = None
-    ) -> BestAux:
-        """`aux` is by row."""
-        if not aux:
-            return self.aux
-        rows = np.arange(len(evaluations)) if known is None else np.flatnonzero(known)
-        own = Asked(*(field[rows] for field in asked))
-        return self.aux.after(
-            own, evaluations[rows], [*map(aux.get, rows.tolist())], self._outcome_of
-        )
-
     def _after_in_another_form(
         self, search: Search, evaluations: np.ndarray, known: np.ndarray | None, aux: dict[int, Any]
     ) -> Self:
         """Runs that have begun have only failed so far, and start afresh with their counts."""
         if not any(self._runs):
             return type(self)(search, None).after(evaluations, known, aux)
+        asked = self.asked()
         rows = np.arange(len(evaluations)) if known is None else np.flatnonzero(known)
-        asked = Asked(*(field[rows] for field in self.asked()))
-        saved = Snapshot(self.outcome(), {}, asked=asked, form=self.search.form)
+        told = Asked(*(field[rows] for field in asked))
+        saved = Snapshot(self.outcome(), {}, asked=told, form=self.search.form)
         later = type(self)(search, saved.in_form(search.form).after(evaluations[rows]))
-        return later.with_aux(later._aux_after(self.asked(), evaluations, aux, known))
+        return later.with_aux(later.aux.after(asked, evaluations, aux, later._outcome_of, known))
 
     def _next_round(self) -> list[tuple[int, np.ndarray]]:
         """The runs that take part, with the places that each has in its iteration."""

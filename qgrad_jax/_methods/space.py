@@ -27,16 +27,18 @@ class Space(NamedTuple):
         if self.free is not None:
             whole = jnp.full(self.layout.size, self.anchor if fixed is None else fixed, flat.dtype)
             flat = whole.at[self.free].set(flat)
-        return self.layout.all_in(self.layout.dtype).unflatten(flat)
+        return self._widened.unflatten(flat)
 
     def flat(self, tree: Any) -> Any:
-        return self._of_the_free(
-            self.layout.all_in(self.layout.dtype).flatten(tree, self.layout.dtype)
-        )
+        return self._of_the_free(self._widened.flatten(tree, self.layout.dtype))
 
     def spread(self, name: str, value: Any) -> Any:
         """From a scalar or a pytree like x."""
         return self._of_the_free(self.layout.spread(name, value, self.layout.dtype))
+
+    @property
+    def _widened(self) -> Layout:
+        return self.layout.all_in(self.layout.dtype)
 
     def _of_the_free(self, flat: Any) -> Any:
         return flat if self.free is None else flat[self.free]

@@ -12,6 +12,7 @@ import numpy as np
 
 from qgrad_jax._arrays.checks import held, is_array, is_traced
 from qgrad_jax._arrays.devices import committed_devices, full_precision, on_cpu, using
+from qgrad_jax._arrays.differentiation import differentiated_as
 from qgrad_jax._arrays.form import Form
 from qgrad_jax._arrays.layout import Layout
 from qgrad_jax._arrays.partition import Partition
@@ -341,22 +342,3 @@ def _copies(constants: list[Any]) -> Any:
         return []
     copies = [None if c is None else np.array(c) for c in constants]
     return tuple(map(token, copies)), copies
-
-
-def differentiated_as(
-    model: Callable[..., Any], function: Callable[..., Any]
-) -> Callable[..., Any]:
-    """`function`, with the derivatives of `model`."""
-
-    def rule(primals: Any, tangents: Any) -> Any:
-        parts = Partition.of(
-            tangents, lambda tangent: not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-        )
-        moving, still = parts.split(primals)
-        return jax.jvp(
-            lambda *leaves: model(*parts.join(leaves, still)), moving, parts.split(tangents)[0]
-        )
-
-    wrapped = jax.custom_jvp(lambda *inputs: function(*inputs))
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped

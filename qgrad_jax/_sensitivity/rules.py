@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from qgrad_jax._arrays.devices import full_precision
+from qgrad_jax._arrays.differentiation import differentiated_as
 from qgrad_jax._arrays.guards import unguarded
 from qgrad_jax._arrays.partition import Partition
 from qgrad_jax._compiled_loop.turns import evaluating_in_turns
-from qgrad_jax._probing.program import Data, Program, differentiated_as
+from qgrad_jax._probing.program import Data, Program
 from qgrad_jax._problem.limits import Limits
 from qgrad_jax._problem.memory import require_memory
 from qgrad_jax._problem.search import Search
